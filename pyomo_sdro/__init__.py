@@ -1,0 +1,1 @@
+"""Stochastic and distributionally robust optimisation for Pyomo models."""

@@ -1,0 +1,19 @@
+"""Names for the array types that every layer passes around."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+IntArray = NDArray[np.int64]
+BoolArray = NDArray[np.bool_]
+
+
+def distinct_rows(rows: Array) -> tuple[IntArray, IntArray]:
+    """Return where each distinct row first occurs, in that order, and each row's place in that list."""
+    if rows.shape[1] == 0 or len(rows) < 2:
+        return np.arange(min(len(rows), 1)), np.zeros(len(rows), dtype=np.int64)
+    # Adding zero turns -0.0 into 0.0, so that equal numbers have equal bytes.
+    keys = np.ascontiguousarray(rows + 0.0).view(f"V{8 * rows.shape[1]}").ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[inverse]

@@ -1,0 +1,1 @@
+"""The machinery that drivers share: stage LPs, masters, cut pools, dual pools and workers."""

@@ -1,0 +1,1 @@
+"""Solvers for batches of similar linear programs."""

@@ -1,0 +1,1 @@
+"""SMPS and StochOptFormat."""

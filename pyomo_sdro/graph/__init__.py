@@ -1,0 +1,1 @@
+"""The policy graph: stages as sparse arrays, nodes, transitions and outcomes."""

@@ -1,0 +1,123 @@
+"""One stage as sparse arrays."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.distributions.law import Law
+from pyomo_sdro.errors import DataError
+from pyomo_sdro.graph.formula import Formulas
+
+
+class Kind(IntEnum):
+    """Which array of a `StageProblem` a random entry fills."""
+
+    ROW_LOWER = 0  # [row]
+    ROW_UPPER = 1  # [row]
+    LOWER = 2  # [column]
+    UPPER = 3  # [column]
+    COST = 4  # [column]
+    MATRIX = 5  # [row, column]
+    TECHNOLOGY = 6  # [row, column], where the column counts incoming states
+    STATE_COST = 7  # [column], likewise
+    CONSTANT = 8
+
+
+@dataclass(frozen=True)
+class RandomEntries:
+    """The places of a stage that an outcome fills. Each is listed once, and the stage's own array is zero there."""
+
+    kind: IntArray  # (entries,)
+    row: IntArray  # (entries,), -1 where the kind has none
+    column: IntArray  # (entries,), -1 where the kind has none
+    formulas: Formulas
+
+    @cached_property
+    def of(self) -> dict[Kind, IntArray]:
+        """The entries of each kind."""
+        return {kind: np.flatnonzero(self.kind == kind) for kind in Kind}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Entries of the random vector that are drawn together, independently of all else."""
+
+    positions: IntArray  # (law.dimension,)
+    law: Law
+
+
+@dataclass(frozen=True)
+class StageProblem:
+    """Given the incoming state s and an outcome,
+
+        minimise    cost @ x + state_cost @ s + constant + the future cost of x[state]
+        subject to  row_lower <= matrix @ x + technology @ s <= row_upper,  lower <= x <= upper.
+
+    A maximising model is stored negated. Absent bounds are infinite.
+    """
+
+    name: str
+    columns: tuple[str, ...]  # the user's variables by full name, then helper columns
+    declared: int  # how many columns are the user's variables
+    rows: tuple[str, ...]  # the user's constraints by full name, then helper rows
+    declared_rows: int
+    cost: Array  # (columns,)
+    lower: Array  # (columns,)
+    upper: Array  # (columns,)
+    integer: BoolArray  # (columns,)
+    matrix: sparse.csr_array  # (rows, columns)
+    row_lower: Array  # (rows,)
+    row_upper: Array  # (rows,)
+    technology: sparse.csr_array  # (rows, incoming)
+    state_cost: Array  # (incoming,)
+    constant: float
+    state: IntArray  # (outgoing,) distinct columns. A helper column that carries a variable on bears its name.
+    entries: RandomEntries
+    random_names: tuple[str, ...]  # (dimension,) the stage's random vector, by full name
+    dependent: IntArray  # positions in the random vector that a node of a tree or chain fills
+    noise: tuple[Factor, ...]  # the laws of all other positions
+
+    @property
+    def incoming(self) -> int:
+        return len(self.state_cost)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(self.columns[column] for column in self.state)
+
+    def fill(self, points: Array) -> Array:
+        """Return the random entries (outcomes, entries) at the points (outcomes, dimension)."""
+        values = self.entries.formulas(points)
+        if not np.isfinite(values).all():
+            outcome, entry = np.argwhere(~np.isfinite(values))[0]
+            raise DataError(
+                f"In stage {self.name}, {self.place(entry)} is {values[outcome, entry]} when "
+                f"{self.describe(points[outcome])}. Keep the random values where that expression is finite."
+            )
+        return values
+
+    def place(self, entry: int) -> str:
+        """Say where a random entry stands, in the user's names."""
+        row, column, kind = self.entries.row[entry], self.entries.column[entry], self.entries.kind[entry]
+        if row >= 0:
+            return f"a number in constraint {self.rows[row]}"
+        if kind in (Kind.LOWER, Kind.UPPER):
+            return f"a bound of {self.columns[column]}"
+        return "a number in the objective"
+
+    def describe(self, point: Array, most: int = 6) -> str:
+        """Spell out an outcome."""
+        pairs = [f"{name} = {value:.6g}" for name, value in zip(self.random_names[:most], point, strict=False)]
+        return ", ".join(pairs) + (", ..." if len(point) > most else "")
+
+    def cost_of(self, decisions: Array, states: Array, values: Array) -> Array:
+        """The stage's own cost, for rows of decisions, incoming states and random entries."""
+        total = decisions @ self.cost + states @ self.state_cost + self.constant
+        of, column = self.entries.of, self.entries.column
+        for kind, variables in ((Kind.COST, decisions), (Kind.STATE_COST, states)):
+            total += (values[:, of[kind]] * variables[:, column[of[kind]]]).sum(axis=1)
+        return total + values[:, of[Kind.CONSTANT]].sum(axis=1)

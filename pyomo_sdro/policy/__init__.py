@@ -1,0 +1,1 @@
+"""Deciding, simulating and saving."""

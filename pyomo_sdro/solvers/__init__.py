@@ -1,0 +1,1 @@
+"""The SolverFactory plug-ins, their options and their results."""

@@ -1,0 +1,1 @@
+"""From a Pyomo model to a policy graph, and values back."""
