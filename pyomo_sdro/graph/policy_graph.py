@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.stage import StageProblem
-from pyomo_sdro.risk.criterion import Criterion
 
 ROOT = 0
 

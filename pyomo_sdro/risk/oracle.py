@@ -39,3 +39,7 @@ class Epigraph:
     upper: Array  # (own,)
     matrix: sparse.csr_array  # (rows, outcomes + own)
     row_lower: Array  # (rows,)
+
+
+def coherent(weights: Array, costs: Array) -> Weights:
+    return Weights(weights, 0.0, float(weights @ costs))

@@ -1,0 +1,98 @@
+"""Distributions within a transport cost of the nominal one."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.ambiguity.base import Ambiguity, PerNominal, Search, deviations
+from pyomo_sdro.ambiguity.region import Region
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.checks import check_number, finite_array, is_number
+from pyomo_sdro.errors import ModelError, TooLargeError
+
+_MOST_PAIRS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Wasserstein(Ambiguity):
+    """Weights reached by moving nominal weight between points, at a cost of weight times distance <= radius."""
+
+    radius: float
+    norm: Any = 1
+    scale: Any = None  # divides each entry: a number, (dimension,) or "std"
+    support: Any = None  # (extra, dimension)
+
+    def __post_init__(self) -> None:
+        check_number(self, "radius", 0)
+        if isinstance(self.norm, str) and self.norm.lower() in ("inf", "infinity"):
+            object.__setattr__(self, "norm", math.inf)
+        if not is_number(self.norm) or self.norm not in (1, 2, math.inf):
+            raise ModelError(f"Wasserstein: norm must be 1, 2 or 'inf', not {self.norm!r}.")
+        if isinstance(self.scale, str):
+            if self.scale != "std":
+                raise ModelError(f"Wasserstein: scale must be 'std' or positive numbers, not {self.scale!r}.")
+        elif self.scale is not None:
+            object.__setattr__(self, "scale", finite_array(self.scale, "Wasserstein: the values of scale"))
+            if (self.scale <= 0).any():
+                raise ModelError(f"Wasserstein: scale must be positive, but holds {self.scale.min():g}.")
+        if self.support is not None:
+            object.__setattr__(self, "support", finite_array(self.support, "Wasserstein: the points of support"))
+
+    def check_dimension(self, dimension: int) -> None:
+        if isinstance(self.scale, np.ndarray) and self.scale.shape not in ((), (dimension,)):
+            raise ModelError(f"Wasserstein: scale needs one number, or {dimension}: one for each random value.")
+        if self.support is not None and self.support.size and self.support.shape[1:] != (dimension,):
+            raise ModelError(f"Wasserstein: each point of support needs {dimension} numbers.")
+
+    @property
+    def extra_points(self) -> Array | None:
+        return self.support if self.radius > 0 and self.support is not None and self.support.size else None
+
+    def mixes(self, points: Array) -> bool:
+        return not isinstance(self.scale, str)
+
+    def own_variables(self, outcomes: int) -> int:
+        return outcomes**2
+
+    def search(self, points: Array) -> Search:
+        from pyomo_sdro.ambiguity.transport import Transport
+
+        if not isinstance(self.scale, str):
+            return Transport(points if self.scale is None else points / self.scale, self.norm, self.radius)
+        return PerNominal(
+            lambda nominal: partial(Transport(self._scaled(points, nominal), self.norm, self.radius), probabilities=nominal)
+        )
+
+    def _scaled(self, points: Array, probabilities: Array) -> Array:
+        points = points[: len(probabilities)]
+        if isinstance(self.scale, str):
+            return points / deviations(points, probabilities)
+        return points if self.scale is None else points / self.scale
+
+    def region(self, points: Array, probabilities: Array) -> Region:
+        """The own variables are the weight moved from each source to each target."""
+        from scipy.spatial.distance import cdist
+
+        count, sources = len(points), np.flatnonzero(probabilities > 0)
+        if count * len(sources) > _MOST_PAIRS:
+            raise TooLargeError(
+                f"Wasserstein on {count:,} outcomes is too large to write as constraints: the limit is "
+                f"{math.isqrt(_MOST_PAIRS):,}. Use it without another set, in the default variant, or with fewer samples."
+            )
+        points = self._scaled(points, probabilities)
+        distances = cdist(points[sources], points, {1: "cityblock", 2: "euclidean", math.inf: "chebyshev"}[self.norm])
+        unit = max(min(self.radius, distances.max()), 1e-4 * distances.max()) or 1.0
+        leaving = sparse.kron(sparse.eye_array(len(sources)), np.ones((1, count)))
+        arriving = sparse.kron(np.ones((1, len(sources))), sparse.eye_array(count))
+        blocks = [[None, leaving], [-sparse.eye_array(count), arriving], [None, distances.reshape(1, -1) / unit]]
+        totals = np.concatenate([probabilities[sources], np.zeros(count)])
+        return Region(
+            sparse.block_array(blocks, format="csr"),
+            np.append(totals, -np.inf),
+            np.append(totals, min(self.radius, distances.max()) / unit),
+            starting=(sources[:, None] == np.arange(count)).ravel(),
+        )

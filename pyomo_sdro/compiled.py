@@ -1,0 +1,53 @@
+"""Compile with Numba, and cache the result. Import this only from modules that are loaded on first use."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PATIENCE = 3.0  # seconds of compiling before the user is told
+
+
+class _Notice(event.Listener):
+    """Say once that the wait is the compiler's."""
+
+    def __init__(self) -> None:
+        self.depth, self.spent, self.started, self.told = 0, 0.0, 0.0, False
+        self.timer: threading.Timer | None = None
+
+    def tell(self) -> None:
+        self.told = True
+        logging.getLogger("pyomo_sdro").warning("pyomo-sdro is compiling its kernels. Later runs use the cache.")
+
+    def on_start(self, compilation: Any) -> None:
+        self.depth += 1
+        ours = compilation.data["dispatcher"].py_func.__module__.startswith("pyomo_sdro")
+        if self.depth == 1 and ours and not self.told:
+            self.started = time.monotonic()
+            self.timer = threading.Timer(max(_PATIENCE - self.spent, 0.0), self.tell)
+            self.timer.daemon = True
+            self.timer.start()
+
+    def on_end(self, compilation: Any) -> None:
+        self.depth -= 1
+        if self.depth == 0 and self.timer is not None:
+            self.timer.cancel()
+            self.timer, self.spent = None, self.spent + time.monotonic() - self.started
+
+
+event.register("numba:compile", _Notice())
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first call. Sums may be reordered, but infinities and NaN keep their meaning."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the installation nor the user's cache folder can be written
+        return numba.njit(**options)(function)

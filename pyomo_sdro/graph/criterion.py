@@ -1,0 +1,127 @@
+"""A risk measure and an ambiguity set together: what a node applies to the costs of its children."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.ambiguity.base import Ambiguity
+from pyomo_sdro.ambiguity.region import Region
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.errors import EmptySetError, UnsupportedError
+from pyomo_sdro.risk.kinked import Kinked
+from pyomo_sdro.risk.measure import Measure
+from pyomo_sdro.risk.oracle import Epigraph, Oracle, Weights, coherent
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The worst value of `risk` (None: the mean) over `ambiguity` (None: the nominal distribution alone)."""
+
+    risk: Measure | None = None
+    ambiguity: Ambiguity | None = None
+    where: str = "the model"  # whose randomness it governs, for messages
+
+    def __post_init__(self) -> None:
+        if self.risk is not None and self.ambiguity is not None and not isinstance(self.risk, Kinked):
+            raise UnsupportedError(
+                f"In {self.where}, {self.risk.describe()} cannot be combined with {self.ambiguity.describe()}. "
+                "Remove one of them, or use CVaR, QuantileDeviation or ExpectedExcess, which combine with every set."
+            )
+
+    @property
+    def neutral(self) -> bool:
+        return self.risk is None and self.ambiguity is None
+
+    @property
+    def shifts(self) -> bool:
+        """Whether F(Z + c) = F(Z) + c for every constant c."""
+        return self.risk is None or self.risk.shifts
+
+    @property
+    def mass(self) -> float:
+        """The factor m for which F(Z) >= m E[Z] holds whenever the set holds the nominal distribution."""
+        return 1.0 if self.risk is None else self.risk.mass
+
+    @property
+    def support(self) -> Array | None:
+        """Points (extra, dimension) of nominal weight zero that the set can move weight to."""
+        return None if self.ambiguity is None else self.ambiguity.extra_points
+
+    @property
+    def linear(self) -> bool:
+        """Whether `epigraph` exists."""
+        return all(part is None or part.linear for part in (self.risk, self.ambiguity))
+
+    def mixes(self, points: Array) -> bool:
+        """Whether a minorant stays valid when the sample grows within `points`.
+
+        That is, whether F under l p + (1 - l) r is at least l (F under p) + (1 - l) mass (the mean under r).
+        """
+        concave = self.risk is None or self.risk.concave_in_weights
+        return concave and (self.ambiguity is None or self.ambiguity.mixes(points))
+
+    def fast(self, points: Array) -> bool:
+        """Whether the oracle is cheap enough to be called for every new observation."""
+        return self.ambiguity is None or self.ambiguity.fast(points)
+
+    def in_units(self, unit: float) -> "Criterion":
+        """Return G with G(Z / unit) = F(Z) / unit, for a positive unit."""
+        return self if self.risk is None else replace(self, risk=self.risk.in_units(unit))
+
+    def oracle(self, points: Array) -> Oracle:
+        """Prepare for many calls on these points (outcomes, dimension)."""
+        risk, ambiguity = self.risk, self.ambiguity
+        if ambiguity is None:
+            return (lambda costs, probabilities: coherent(probabilities, costs)) if risk is None else risk.weigh
+        search = ambiguity.search(points)
+
+        def robust(costs: Array, probabilities: Array) -> Weights:
+            try:
+                if isinstance(risk, Kinked):
+                    return risk.weigh_over(costs, probabilities, lambda kinked: search(kinked, probabilities))
+                return coherent(search(costs, probabilities), costs)
+            except EmptySetError:
+                raise EmptySetError(
+                    f"In {self.where}, {ambiguity.describe()} holds no distribution on the {len(costs)} outcomes. "
+                    "Widen the set, or check the moments given to it."
+                ) from None
+
+        return robust
+
+    def epigraph_size(self, outcomes: int) -> int:
+        """About how many rows `epigraph` has."""
+        return outcomes + (0 if self.ambiguity is None else self.ambiguity.own_variables(outcomes))
+
+    def epigraph(self, points: Array, probabilities: Array) -> Epigraph:
+        """Write the criterion as a linear program."""
+        if not self.linear:
+            raise UnsupportedError(f"In {self.where}, {self.describe()} cannot be written as linear constraints.")
+        if self.ambiguity is not None:
+            mean = _dual(self.ambiguity.region(points, probabilities))
+            return self.risk.epigraph_over(mean, len(points)) if isinstance(self.risk, Kinked) else mean
+        if self.risk is not None:
+            return self.risk.epigraph(probabilities)
+        return Epigraph(probabilities, np.zeros(0), np.zeros(0), sparse.csr_array((0, len(points))), np.zeros(0))
+
+    def describe(self) -> str:
+        """One line that holds every argument."""
+        risk = "the mean" if self.risk is None else self.risk.describe()
+        return risk if self.ambiguity is None else f"{risk} over {self.ambiguity.describe()}"
+
+
+def _dual(region: Region) -> Epigraph:
+    """The LP dual of the highest mean cost in a polyhedral region, with one multiplier for each finite side of a row."""
+    region = region.with_total()
+    equal = region.lower == region.upper
+    above, below = np.isfinite(region.upper), np.isfinite(region.lower) & ~equal
+    transposed = sparse.vstack([region.matrix[above], -region.matrix[below]]).T
+    costs = -sparse.eye_array(transposed.shape[0], region.outcomes)
+    lower = np.concatenate([np.where(equal[above], -np.inf, 0.0), np.zeros(below.sum())])
+    return Epigraph(
+        np.concatenate([np.zeros(region.outcomes), region.upper[above], -region.lower[below]]),
+        lower,
+        np.full(len(lower), np.inf),
+        sparse.hstack([costs, transposed], format="csr"),
+        np.zeros(transposed.shape[0]),
+    )

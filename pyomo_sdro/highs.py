@@ -1,0 +1,117 @@
+"""Create HiGHS models, and run them without believing a doubtful status."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.errors import NumericalError
+
+Highs = Any
+Verdict = highspy.HighsModelStatus
+OPTIMAL, INFEASIBLE, UNBOUNDED = Verdict.kOptimal, Verdict.kInfeasible, Verdict.kUnbounded
+STOPPED = (Verdict.kTimeLimit, Verdict.kInterrupt)
+
+# Ways to solve again from a cold start. The first two tell "infeasible" from "unbounded"; presolve may not.
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {"presolve": "off"},
+    {"presolve": "off", "simplex_strategy": 4},
+    {"presolve": "on", "simplex_scale_strategy": 4},
+    {"presolve": "off", "solver": "ipm"},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-6, "dual_feasibility_tolerance": 1e-6},
+)
+
+
+def indices(values: IntArray) -> Any:
+    return np.ascontiguousarray(values, dtype=np.int32)
+
+
+def create(
+    cost: Array,
+    lower: Array,
+    upper: Array,
+    matrix: sparse.sparray,
+    row_lower: Array,
+    row_upper: Array,
+    integer: BoolArray | None = None,
+    **options: Any,
+) -> Highs:
+    """Return a silent model. The thread count is left alone: the first solve in the process has fixed it."""
+    model = highspy.Highs()
+    for name, value in {"output_flag": False, "small_matrix_value": 1e-12, **options}.items():
+        model.setOptionValue(name, value)
+    empty = np.zeros(0, dtype=np.int32)
+    _accept(model.addCols(len(cost), cost, lower, upper, 0, empty, empty, np.zeros(0)))
+    if not len(cost):  # HiGHS does not check the rows of a model without columns
+        model.addCol(0.0, 0.0, 0.0, 0, empty, np.zeros(0))
+    add_rows(model, matrix, row_lower, row_upper)
+    if integer is not None and integer.any():
+        columns = np.flatnonzero(integer)
+        model.changeColsIntegrality(len(columns), indices(columns), np.ones(len(columns), dtype=np.uint8))
+    return model
+
+
+def add_rows(model: Highs, matrix: sparse.sparray, lower: Array, upper: Array) -> None:
+    rows = sparse.csr_array(matrix)
+    _accept(model.addRows(len(lower), lower, upper, rows.nnz, indices(rows.indptr), indices(rows.indices), rows.data))
+
+
+def add_columns(model: Highs, matrix: sparse.sparray, cost: Array) -> None:
+    """Add non-negative columns."""
+    block, count = sparse.csc_array(matrix), len(cost)
+    bounds = np.zeros(count), np.full(count, np.inf)
+    _accept(model.addCols(count, cost, *bounds, block.nnz, indices(block.indptr), indices(block.indices), block.data))
+
+
+def _accept(status: Any) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise NumericalError("HiGHS refused a coefficient or bound as too large. Rescale the model's units.")
+
+
+def attempt(model: Highs) -> Any:
+    model.run()
+    return model.getModelStatus()
+
+
+def run(model: Highs) -> Any:
+    """Solve warm, and cold in other ways unless that is optimal. Return OPTIMAL, INFEASIBLE, UNBOUNDED or STOPPED."""
+    verdicts = [attempt(model)]
+    if verdicts[0] == OPTIMAL or verdicts[0] in STOPPED:
+        return verdicts[0]
+    for options in _RETRIES:
+        before = {name: model.getOptionValue(name)[1] for name in options}
+        for name, value in options.items():
+            model.setOptionValue(name, value)
+        model.clearSolver()
+        verdict = attempt(model)
+        for name, value in before.items():
+            model.setOptionValue(name, value)
+        if verdict == OPTIMAL or verdict in STOPPED or (verdict in (INFEASIBLE, UNBOUNDED) and verdict in verdicts):
+            return verdict
+        verdicts.append(verdict)
+    for verdict in verdicts[1:]:
+        if verdict in (INFEASIBLE, UNBOUNDED):
+            return verdict
+    if Verdict.kUnboundedOrInfeasible in verdicts:
+        return UNBOUNDED if _feasible(model) else INFEASIBLE
+    raise NumericalError(f"HiGHS failed in {len(verdicts)} ways, last with '{model.modelStatusToString(verdict)}'.")
+
+
+def _feasible(model: Highs) -> bool:
+    cost = np.array(model.getLp().col_cost_)
+    columns = indices(np.arange(len(cost)))
+    model.changeColsCost(len(cost), columns, np.zeros(len(cost)))
+    verdict = attempt(model)
+    model.changeColsCost(len(cost), columns, cost)
+    return bool(verdict == OPTIMAL)
+
+
+def set_row_bounds(model: Highs, rows: Any, lower: Array, upper: Array) -> None:
+    """Change the bounds of rows given as `indices`."""
+    if hasattr(model, "changeRowsBounds"):
+        model.changeRowsBounds(len(rows), rows, lower, upper)
+    else:  # highspy 1.12
+        for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
+            model.changeRowBounds(row, low, high)
