@@ -1,0 +1,135 @@
+"""A table of outcomes."""
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.checks import finite_array, normalised
+from pyomo_sdro.distributions.labels import find
+from pyomo_sdro.errors import DataError
+
+
+class Discrete:
+    """A finite distribution, with one outcome for each row of `values`.
+
+    `values` is a sequence, array, Series or DataFrame, or a `{value: probability}` dict. Without `probabilities`
+    the rows are equally likely. `data["price"]` and `data[["north", "south"]]` select columns, and the selections
+    from one table are drawn together within a stage.
+
+    Attributes:
+        values: The outcomes, as an array with one row each.
+        probabilities: One for each row, all positive, summing to one.
+        columns: The columns' labels, or None.
+    """
+
+    def __init__(self, values: Any, probabilities: Any = None, *, name: str = "the Discrete distribution") -> None:
+        if isinstance(values, Mapping):
+            if probabilities is not None:
+                raise DataError("Discrete takes a {value: probability} dict or separate probabilities, not both.")
+            values, probabilities = list(values), list(values.values())
+        self.columns: list[Hashable] | None = None
+        self._unusable: dict[int, str] = {}
+        if isinstance(values, pd.DataFrame):
+            if isinstance(probabilities, str):
+                column = find(list(values.columns), [probabilities], "The table")[0]
+                values, probabilities = values.drop(columns=values.columns[column]), values.iloc[:, column]
+            self.columns = None if list(values.columns) == list(range(values.shape[1])) else list(values.columns)
+            table = self._numbers(values, name)
+        elif isinstance(values, pd.Series):
+            table = self._numbers(values.to_frame(), name)
+        else:
+            table = finite_array(values, f"The values of {name}")
+        if table.ndim not in (1, 2) or table.size == 0:
+            raise DataError(f"The values of {name} must be a list or table with at least one outcome, one a row.")
+        weights = np.full(len(table), 1 / len(table)) if probabilities is None else normalised(probabilities, name)
+        if len(weights) != len(table):
+            raise DataError(f"There are {len(table)} values and {len(weights)} probabilities in {name}.")
+        self.values: Array = table.reshape(len(table), -1)[weights > 0]
+        self.probabilities: Array = weights[weights > 0]
+
+    def _numbers(self, frame: pd.DataFrame, name: str) -> Array:
+        """A column of text or dates may stand in the table, as long as nothing uses it."""
+        table = np.zeros(frame.shape)
+        for position, (label, column) in enumerate(frame.items()):
+            dated = column.dtype.kind in "mMc"
+            numbers = np.full(len(column), np.nan) if dated else pd.to_numeric(column, errors="coerce").astype(float)
+            if len(bad := np.flatnonzero(~np.isfinite(np.asarray(numbers)))):
+                cell = "a missing value" if pd.isna(column.iloc[bad[0]]) else f"'{column.iloc[bad[0]]}'"
+                problem = f"Row {frame.index[bad[0]]}, column {label!r} of {name} holds {cell}, not a finite number."
+                if len(bad) < len(column) or len(self._unusable) + 1 == frame.shape[1]:
+                    raise DataError(f"{problem} Correct it or drop the row.")
+                self._unusable[position] = problem
+            else:
+                table[:, position] = numbers
+        return table
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        columns: Sequence[Hashable] | str | None = None,
+        probability: str | None = None,
+        *,
+        drop_missing: bool = False,
+        sheet: str | int | None = None,
+        decimal: str | None = None,
+        delimiter: str | None = None,
+        encoding: str | None = None,
+    ) -> "Discrete":
+        """Read a CSV or Excel file with one outcome a row, under a header.
+
+        Args:
+            path: The file.
+            columns: The columns to read, matched without regard to letter case and spaces. By default, all columns
+                that hold numbers.
+            probability: The column that holds the probabilities. By default, rows are equally likely.
+            drop_missing: Drop the rows that lack a value, instead of refusing them.
+            sheet: The name or position of the sheet, if several hold data.
+            decimal: "." or ",", where the file does not show which it uses.
+            delimiter: The character between fields, where the file does not show it.
+            encoding: The text encoding, where it is not a Unicode one and is not recognised.
+        """
+        from pyomo_sdro.distributions.tables import read_numbers
+
+        wanted = [columns] if isinstance(columns, str) else None if columns is None else list(columns)
+        frame, weights = read_numbers(path, wanted, probability, drop_missing, sheet, decimal, delimiter, encoding)
+        return cls(frame, weights, name=os.fspath(path))
+
+    def positions(self, labels: Sequence[Any], what: str) -> list[int]:
+        """Return where these columns stand."""
+        return find(self.columns or range(self.values.shape[1]), labels, what)
+
+    def take(self, positions: list[int]) -> Array:
+        for position in positions:
+            if position in self._unusable:
+                raise DataError(self._unusable[position])
+        return self.values[:, positions]
+
+    def __getitem__(self, labels: Any) -> "Columns":
+        several = isinstance(labels, list | pd.Index | np.ndarray)
+        return Columns(self, tuple(self.positions(list(labels) if several else [labels], "The table")), several)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the outcomes as a DataFrame, without their probabilities."""
+        frame = pd.DataFrame(self.values, columns=self.columns)
+        return frame.iloc[:, [position for position in range(frame.shape[1]) if position not in self._unusable]]
+
+    def __repr__(self) -> str:
+        return f"<Discrete: {len(self)} outcomes of {self.columns or self.values.shape[1]}>"
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some columns of a `Discrete`, still tied to its other columns."""
+
+    table: Discrete
+    chosen: tuple[int, ...]
+    several: bool

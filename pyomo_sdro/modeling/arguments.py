@@ -1,0 +1,33 @@
+"""Read the arguments of a measure or set at the time of solving."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo.core.expr.numvalue import NumericValue, value
+
+from pyomo_sdro.errors import ModelError
+
+
+def current(argument: Any) -> Any:
+    """Replace mutable Params and their expressions by today's values."""
+    if isinstance(argument, NumericValue):
+        if not argument.is_fixed() or (number := value(argument, exception=False)) is None:
+            raise ModelError(f"{argument} is an argument of a risk measure or ambiguity set, so it needs a fixed value.")
+        return number
+    if isinstance(argument, list | tuple):
+        return [current(part) for part in argument]
+    if isinstance(argument, Mapping) or hasattr(argument, "extract_values"):
+        return {key: current(part) for key, part in argument.items()}
+    return argument
+
+
+def waits(*arguments: Any) -> bool:
+    """Whether an argument is a Pyomo object, which may have no value before the model is built."""
+    return any(hasattr(argument, "is_component_type") for argument in arguments)
+
+
+def read(declared: Any, definition: Any, **resolved: Any) -> Any:
+    """Build the mathematical object from the component's attributes of the same names."""
+    names = [field.name for field in dataclasses.fields(definition)]
+    return definition(**{name: resolved[name] if name in resolved else current(getattr(declared, name)) for name in names})

@@ -1,0 +1,28 @@
+"""What a scenario tree and a Markov chain have in common."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.modeling.declaration import Declaration
+
+
+@dataclass(frozen=True)
+class Situation:
+    """A node of a process, as declared."""
+
+    name: str
+    values: Any  # {local name of a RandomVar: value}
+    children: list[int]  # positions in the next layer, without those of probability zero
+    transition: Array
+    risk: Any = None
+    ambiguity: Any = None
+    shared: bool = False  # whether the values may name RandomVars that only other stages have
+
+
+class Process(Declaration):
+    """Gives values, with dependence over time, to the RandomVars that have no distribution."""
+
+    def layers(self, stages: int) -> list[list[Situation]]:
+        """Return a layer with one situation before the first stage, then a layer for each stage."""
+        raise NotImplementedError

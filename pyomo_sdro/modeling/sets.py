@@ -1,0 +1,140 @@
+"""Ambiguity sets as components. Below, p are the nominal weights and q the chosen ones."""
+
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from pyomo_sdro.ambiguity import chi_squared, delage_ye, kullback_leibler, moments, total_variation, wasserstein
+from pyomo_sdro.ambiguity.base import Ambiguity
+from pyomo_sdro.ambiguity.custom import CustomSet
+from pyomo_sdro.ambiguity.intersection import Intersection
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.errors import ModelError
+from pyomo_sdro.graph.names import Names
+from pyomo_sdro.modeling.arguments import current, read, waits
+from pyomo_sdro.modeling.declaration import Declaration
+
+
+class AmbiguitySet(Declaration):
+    """On a stage, a set governs that stage's randomness. On the model, it governs every stage without one.
+
+    `a & b` is the intersection. To add a convex set, subclass this and write `worst_case` or `constraints`.
+    """
+
+    _definition: ClassVar[Any] = None
+
+    def worst_case(self, costs: Array, probabilities: Array, points: Array) -> Any:
+        """Return the weights in the set that give the costs their highest mean. `points` has one outcome a row."""
+        raise NotImplementedError
+
+    def constraints(self, weights: Any, probabilities: Array, points: Array) -> list[Any]:
+        """Return cvxpy constraints on the weights, which are already non-negative and sum to one."""
+        raise NotImplementedError
+
+    def _declare(self, *later: str, **arguments: Any) -> None:
+        """Keep the arguments, and check all but those that need the stage's names."""
+        vars(self).update(arguments)
+        if not waits(*arguments.values()):
+            read(self, self._definition, **dict.fromkeys(later))
+
+    def resolve(self, names: Names) -> Ambiguity:
+        """Return the set with today's arguments, for a stage with these random values."""
+        if self._definition is not None:
+            return read(self, self._definition)
+        twin = self.detached()
+        worst_case = None if type(self).worst_case is AmbiguitySet.worst_case else twin.worst_case
+        constraints = None if type(self).constraints is AmbiguitySet.constraints else twin.constraints
+        if worst_case is None and constraints is None:
+            raise ModelError(f"{type(self).__name__} must define worst_case() or constraints().")
+        return CustomSet(self.summary(), worst_case, constraints)
+
+    def __and__(self, other: "AmbiguitySet") -> "AmbiguitySet":
+        if not isinstance(other, AmbiguitySet):
+            raise ModelError(f"& joins two ambiguity sets, but {type(other).__name__} is not one. Declare it apart.")
+        return SetIntersection(*getattr(self, "parts", [self]), *getattr(other, "parts", [other]))
+
+
+class SetIntersection(AmbiguitySet):
+    """The distributions that lie in every one of `parts`."""
+
+    def __init__(self, *parts: AmbiguitySet) -> None:
+        self.parts = list(parts)
+
+    def resolve(self, names: Names) -> Ambiguity:
+        return Intersection(tuple(part.resolve(names) for part in self.parts))
+
+    def summary(self) -> str:
+        return " & ".join(part.summary() for part in self.parts)
+
+
+class Wasserstein(AmbiguitySet):
+    """Weights reached by moving nominal weight between outcomes, at a total of weight times distance <= radius.
+
+    Args:
+        radius: The transport budget, in the units of the random values.
+        norm: 1, 2 or "inf", over the stage's random vector.
+        scale: Divides each entry first: a number, one number an entry (by name or position), or "std".
+        support: More points that weight may move to, one a row (by name or position).
+    """
+
+    _definition = wasserstein.Wasserstein
+
+    def __init__(self, radius: float, norm: float | str = 1, scale: Any = None, support: Any = None) -> None:
+        later = ["support"] if isinstance(scale, str | int | float) else ["support", "scale"]
+        self._declare(*later, radius=radius, norm=norm, scale=scale, support=support)
+
+    def resolve(self, names: Names) -> Ambiguity:
+        scale, support = current(self.scale), current(self.support)
+        scale = scale if scale is None or isinstance(scale, str) else names.vector(scale, broadcast=True)
+        return read(self, self._definition, scale=scale, support=None if support is None else names.table(support))
+
+
+class MomentMatching(AmbiguitySet):
+    """Each entry's raw moments up to `order` stay within `tolerance` times their nominal size."""
+
+    _definition = moments.MomentMatching
+
+    def __init__(self, order: int = 2, tolerance: float = 0) -> None:
+        self._declare(order=order, tolerance=tolerance)
+
+
+class DelageYe(AmbiguitySet):
+    """(E x - mean)' inverse(covariance) (E x - mean) <= gamma1 and E[(x - mean)(x - mean)'] <= gamma2 covariance.
+
+    The second inequality is the semidefinite order. Mean and covariance default to the nominal ones, and the
+    covariance may be singular.
+    """
+
+    _definition = delage_ye.DelageYe
+
+    def __init__(self, gamma1: float, gamma2: float, mean: Any = None, covariance: Any = None) -> None:
+        self._declare("mean", "covariance", gamma1=gamma1, gamma2=gamma2, mean=mean, covariance=covariance)
+
+    def resolve(self, names: Names) -> Ambiguity:
+        mean, covariance = current(self.mean), current(self.covariance)
+        if isinstance(covariance, pd.DataFrame):
+            covariance = names.table(covariance)[names.column_order(list(covariance.index))]
+        return read(self, self._definition, mean=None if mean is None else names.vector(mean), covariance=covariance)
+
+
+class _Ball(AmbiguitySet):
+    def __init__(self, radius: float) -> None:
+        self._declare(radius=radius)
+
+
+class TotalVariation(_Ball):
+    """The sum of |q - p| is at most `radius`."""
+
+    _definition = total_variation.TotalVariation
+
+
+class ChiSquared(_Ball):
+    """The sum of (q - p)² / p is at most `radius`."""
+
+    _definition = chi_squared.ChiSquared
+
+
+class KullbackLeibler(_Ball):
+    """The sum of q log(q / p) is at most `radius`."""
+
+    _definition = kullback_leibler.KullbackLeibler

@@ -1,0 +1,68 @@
+"""From a Pyomo model to a policy graph, and the first decision back."""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.errors import SdroWarning, listing
+from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.stage import StageProblem
+from pyomo_sdro.modeling.random_var import RandomVar
+from pyomo_sdro.transform.layout import OUTSIDE, Layout
+from pyomo_sdro.transform.randomness import Randomness
+from pyomo_sdro.transform.staging import Staging
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    graph: PolicyGraph
+    first_variables: list[Any]  # the Pyomo variable of each declared column of the graph's first stage
+
+    def load(self, decision: Array) -> None:
+        for variable, value in zip(self.first_variables, decision.tolist(), strict=False):
+            variable.set_value(value + 0.0, skip_validation=True)
+
+
+def decompose(model: Any) -> PolicyGraph:
+    """Return the policy graph of a model: its stages as sparse arrays, with nodes, transitions and laws."""
+    return decomposition(model).graph
+
+
+def decomposition(model: Any) -> Decomposition:
+    with PauseGC():
+        layout = Layout(model)
+        randomness = Randomness(layout)
+        # Nothing is learnt between the variables outside every stage and a first stage that is not random.
+        staging = Staging(layout, merged=not randomness.is_random(1))
+        before = staging.drafts[OUTSIDE]
+        first = OUTSIDE if before.columns or before.rows else 1
+        stages: list[StageProblem] = []
+        incoming: list[Hashable] = []
+        for place in range(first, len(staging.drafts)):
+            outgoing, random = staging.outgoing(place, incoming), randomness.stages[place]
+            stage = staging.drafts[place].freeze(
+                incoming,
+                stages[-1].state_names if stages else (),
+                outgoing,
+                layout.first_random.get(place, 0),
+                random_names=tuple(random.names.names),
+                dependent=random.dependent,
+                noise=random.noise,
+            )
+            stages.append(stage)
+            incoming = outgoing
+        graph = PolicyGraph(tuple(stages), randomness.nodes(first, staging.sense), staging.sense)
+    _warn_of_unused(layout, staging.walker.random_seen)
+    return Decomposition(graph, [staging.variables[key] for key in staging.drafts[first].columns])  # type: ignore[index]
+
+
+def _warn_of_unused(layout: Layout, seen: set[int]) -> None:
+    used = {id(layout.random_values[number].parent_component()) for number in seen}
+    declared = [each for place in layout.first_random for each in layout.components(place, RandomVar)]
+    if unused := [variable.name for variable in declared if id(variable) not in used and len(variable)]:
+        message = f"No active constraint, bound or objective uses the RandomVar {listing(unused)}."
+        warnings.warn(message, SdroWarning, stacklevel=4)

@@ -1,0 +1,143 @@
+"""Walk a Pyomo expression once, into a linear form whose numbers may be random."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr import relational_expr as relational
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from pyomo_sdro.errors import ModelError, UnsupportedError, listing
+from pyomo_sdro.graph.formula import OPERATIONS
+from pyomo_sdro.modeling.random_var import RandomVar
+from pyomo_sdro.transform.layout import Layout
+from pyomo_sdro.transform.polynomial import Polynomial, Scalar, add, apply, multiply, random_value
+
+_NAMES = {
+    numeric.PowExpression: "power",
+    numeric.MaxExpression: "max",
+    numeric.MinExpression: "min",
+    relational.EqualityExpression: "equal",
+}
+
+
+@dataclass
+class Linear:
+    """constant + the sum of terms[key] times the variable with that id."""
+
+    constant: Scalar
+    terms: dict[int, Scalar]
+
+    def times(self, factor: Scalar) -> "Linear":
+        terms = {key: multiply(factor, coefficient) for key, coefficient in self.terms.items()}
+        return Linear(multiply(factor, self.constant), {key: value for key, value in terms.items() if value != 0})
+
+
+def total(parts: list[Linear]) -> Linear:
+    terms: dict[int, Scalar] = {}
+    for part in parts:
+        for key, coefficient in part.terms.items():
+            terms[key] = add(terms[key], coefficient) if key in terms else coefficient
+    return Linear(add(*(part.constant for part in parts)), {key: value for key, value in terms.items() if value != 0})
+
+
+class Walker(StreamBasedExpressionVisitor):
+    """Records the variables and the random values that it meets."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        self._layout = layout
+        self._owner: Any = None
+        self.variables: dict[int, Any] = {}
+        self.random_seen: set[int] = set()
+
+    def linear(self, expression: Any, owner: Any) -> Linear:
+        """The owner is the constraint, objective or variable to name in errors."""
+        self._owner = owner
+        if expression.__class__ in native_types or not expression.is_expression_type():
+            return self._leaf(expression)
+        return self.walk_expression(expression)
+
+    def beforeChild(self, node: Any, child: Any, position: int) -> tuple[bool, Linear | None]:
+        if child.__class__ in native_types or not child.is_expression_type():
+            return False, self._leaf(child)
+        return True, None
+
+    def _leaf(self, leaf: Any) -> Linear:
+        value = leaf
+        if leaf.__class__ not in native_types:
+            if leaf.is_variable_type() and not leaf.fixed:
+                self.variables[id(leaf)] = leaf
+                return Linear(0.0, {id(leaf): 1.0})
+            if leaf.is_parameter_type() and isinstance(leaf.parent_component(), RandomVar):
+                stage, number = self._layout.random_place(leaf, self._owner)
+                self.random_seen.add(number)
+                return Linear(random_value(stage, number), {})
+            value = leaf(exception=False)
+        try:
+            return Linear(float(value), {})
+        except (TypeError, ValueError):
+            raise ModelError(f"{self._owner.name} uses {leaf}, which has no numeric value. Give it one.") from None
+
+    def exitNode(self, node: Any, parts: list[Linear]) -> Linear:
+        if node.is_named_expression_type():
+            return parts[0]
+        if isinstance(node, numeric.SumExpression | numeric.NPV_SumExpression):
+            return total(parts)
+        if isinstance(node, numeric.NegationExpression):
+            return parts[0].times(-1.0)
+        if isinstance(node, numeric.ProductExpression) and not (parts[0].terms and parts[1].terms):
+            return parts[0].times(parts[1].constant) if parts[0].terms else parts[1].times(parts[0].constant)
+        if isinstance(node, numeric.DivisionExpression) and not parts[1].terms:
+            divisor = parts[1].constant
+            if divisor == 0:
+                raise ModelError(f"{self._owner.name} divides by zero in {_short(node)}.")
+            return parts[0].times(apply("divide", 1.0, divisor) if isinstance(divisor, Polynomial) else 1 / divisor)
+        if isinstance(node, numeric.Expr_ifExpression) and not parts[0].terms:
+            return self._choice(*parts)
+        if isinstance(node, numeric.PowExpression) and not parts[1].terms and parts[1].constant in (0, 1):
+            return parts[0] if parts[1].constant == 1 else Linear(1.0, {})
+        if names := list(dict.fromkeys(self.variables[key].name for part in parts for key in part.terms)):
+            raise UnsupportedError(
+                f"{self._owner.name} is not linear in {listing(names)}: it holds {_short(node)}. "
+                "Fix one of the variables, or write it in linear form."
+            )
+        return Linear(self._function(node, [part.constant for part in parts]), {})
+
+    def _choice(self, condition: Linear, then: Linear, otherwise: Linear) -> Linear:
+        if not isinstance(condition.constant, Polynomial):
+            return then if condition.constant else otherwise
+
+        def either(left: Scalar, right: Scalar) -> Scalar:
+            return apply("if", condition.constant, left, right)
+
+        keys = then.terms | otherwise.terms
+        terms = {key: either(then.terms.get(key, 0.0), otherwise.terms.get(key, 0.0)) for key in keys}
+        return Linear(either(then.constant, otherwise.constant), terms)
+
+    def _function(self, node: Any, arguments: list[Scalar]) -> Scalar:
+        if not any(isinstance(argument, Polynomial) for argument in arguments):
+            try:
+                return float(node._apply_operation(arguments))
+            except (ArithmeticError, TypeError, ValueError) as error:
+                raise ModelError(f"In {self._owner.name}, {_short(node)} cannot be evaluated: {error}.") from None
+        if isinstance(node, relational.InequalityExpression):
+            return apply("less" if node.strict else "less_equal", *arguments)
+        if isinstance(node, relational.RangedExpression):
+            tests = [apply("less" if node.strict[at] else "less_equal", *arguments[at : at + 2]) for at in (0, 1)]
+            return apply("multiply", *tests)
+        name = next((name for kind, name in _NAMES.items() if isinstance(node, kind)), None)
+        if name is None and isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in OPERATIONS:
+            name = node.getname()
+        if name is None:
+            raise UnsupportedError(
+                f"In {self._owner.name}, {node.getname()} cannot be applied to a RandomVar. "
+                "Apply it to the data, and declare the result as the RandomVar."
+            )
+        return apply(name, *arguments)
+
+
+def _short(node: Any) -> str:
+    text = str(node)
+    return text if len(text) <= 100 else f"{text[:100]}..."

@@ -1,0 +1,205 @@
+"""Sort a model's variables, constraints and costs into stages, and find the states between them."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import pyomo.core as pyo
+
+from pyomo_sdro.errors import ModelError, UnsupportedError, listing
+from pyomo_sdro.transform.assembly import Column, Draft, Row
+from pyomo_sdro.transform.layout import OUTSIDE, Layout
+from pyomo_sdro.transform.linear import Linear, Walker, total
+from pyomo_sdro.transform.polynomial import Monomial, Polynomial, Scalar, add, collect, latest, monomials, multiply, numbers
+
+
+class Staging:
+    """A draft for each place of the layout. With `merged`, whatever is outside every stage joins the first."""
+
+    def __init__(self, layout: Layout, merged: bool) -> None:
+        self._layout, self._earliest = layout, int(merged)
+        self.walker = Walker(layout)
+        self.drafts = [Draft("(before the first stage)"), *(Draft(stage.name) for stage in layout.stages)]
+        self._owner: dict[Hashable, int] = {}
+        self._last_use: dict[Hashable, int] = {}
+        places = range(len(self.drafts))
+        for place in places:
+            for constraint in layout.data(place, pyo.Constraint):
+                self._add_constraint(constraint, place)
+        self.sense = self._add_objectives([(place, layout.single(place, pyo.Objective)) for place in places])
+        self.variables = dict(self.walker.variables)
+        for place in places:
+            for variable in layout.data(place, pyo.Var):
+                # One that nothing uses still gets a value, unless that alone would make a stage before the first.
+                if place != OUTSIDE or id(variable) in self.variables:
+                    self._add_variable(variable)
+        for key, variable in list(self.variables.items()):
+            if key not in self.drafts[self._place(key)].columns:
+                self._add_variable(variable)
+
+    def _place(self, key: Hashable) -> int:
+        if key not in self._owner:
+            assert isinstance(key, int)
+            self._owner[key] = max(self._layout.place(self.walker.variables[key]), self._earliest)
+        return self._owner[key]
+
+    def _add_variable(self, variable: Any) -> None:
+        place, key = max(self._layout.place(variable), self._earliest), id(variable)
+        bounds = [self._bound(variable.lower, -math.inf, variable), self._bound(variable.upper, math.inf, variable)]
+        if variable.fixed:
+            if any(isinstance(bound, Polynomial) for bound in bounds):
+                self._add_row(variable, self.walker.linear(variable, variable), *bounds, place, helper=True)
+            return
+        if not (variable.is_continuous() or variable.is_integer()):
+            raise UnsupportedError(f"The domain of {variable.name} is neither an interval nor a range of integers.")
+        used = key in self.walker.variables
+        self.variables[key], self._owner[key] = variable, place
+        if any(isinstance(bound, Polynomial) and bound.stages != {place} for bound in bounds):
+            self.walker.variables[key] = variable
+            self._add_row(variable, Linear(0.0, {key: 1.0}), *bounds, place, helper=True)
+            bounds, used = [-math.inf, math.inf], True
+        lower, upper = bounds
+        integer = variable.is_integer()
+        if integer and isinstance(lower, float) and isinstance(upper, float):
+            lower = float(math.ceil(lower - 1e-9)) if math.isfinite(lower) else lower
+            upper = float(math.floor(upper + 1e-9)) if math.isfinite(upper) else upper
+            integer = used  # otherwise it rests on a whole bound
+        self.drafts[place].columns[key] = Column(variable.name, lower, upper, integer)
+
+    def _bound(self, expression: Any, absent: float, owner: Any) -> Scalar:
+        if expression is None:
+            return absent
+        bound = self.walker.linear(expression, owner)
+        if bound.terms:
+            raise UnsupportedError(f"{owner.name} has a variable in a bound. Write it as two constraints.")
+        return bound.constant
+
+    def _add_constraint(self, constraint: Any, place: int) -> None:
+        try:
+            lower, body, upper = constraint.to_bounded_expression()
+        except ValueError:
+            raise UnsupportedError(f"{constraint.name} has a variable in a bound. Write it as two constraints.") from None
+        if body is None:
+            raise ModelError(f"The constraint {constraint.name} has no expression.")
+        linear = self.walker.linear(body, constraint)
+        bounds = self._bound(lower, -math.inf, constraint), self._bound(upper, math.inf, constraint)
+        if place == OUTSIDE:
+            scalars = [*bounds, linear.constant, *linear.terms.values()]
+            random = [latest(monomial) for scalar in scalars for monomial, _ in monomials(scalar)]
+            place = max([self._earliest, *random, *map(self._place, linear.terms)])
+        self._add_row(constraint, linear, *bounds, place)
+
+    def _add_row(self, owner: Any, body: Linear, lower: Scalar, upper: Scalar, place: int, helper: bool = False) -> None:
+        terms = self._terms(body.terms, place, owner)
+        if isinstance(body.constant, float) and math.isnan(body.constant):
+            raise ModelError(f"There is a number nan in {owner.name}. Correct the data that it comes from.")
+        sides = []
+        for bound in (lower, upper):
+            absent = isinstance(bound, float) and math.isinf(bound)
+            sides.append((bound, None) if absent else self._split(add(bound, multiply(-1.0, body.constant)), place, owner))
+        (lower, below), (upper, above) = sides
+        pieces = [(below or above or {}, lower, upper)]
+        if below is not None and above is not None and below != above:
+            pieces = [(below, lower, math.inf), (above, -math.inf, upper)]
+        draft = self.drafts[place]
+        for carried, lower, upper in pieces:
+            moved = {key: multiply(-1.0, coefficient) for key, coefficient in carried.items()}
+            name = f"the bounds of {owner.name}" if helper else owner.name
+            (draft.helper_rows if helper else draft.rows).append(Row(name, terms | moved, lower, upper))
+
+    def _add_objectives(self, objectives: list[tuple[int, Any]]) -> int:
+        objectives = [(place, objective) for place, objective in objectives if objective is not None]
+        senses = {1 if objective.sense == pyo.minimize else -1: objective.name for _, objective in objectives}
+        if len(senses) > 1:
+            raise ModelError(f"{senses[1]} minimises, but {senses[-1]} maximises. All objectives need one sense.")
+        sense = next(iter(senses), 1)
+        for place, objective in objectives:
+            linear = self.walker.linear(objective.expr, objective).times(float(sense))
+            for stage, part in (self._by_stage(linear) if place == OUTSIDE else {place: linear}).items():
+                draft = self.drafts[stage]
+                constant, carried = self._split(part.constant, stage, objective)
+                draft.constant = add(draft.constant, constant)
+                for key, coefficient in (self._terms(part.terms, stage, objective) | carried).items():
+                    draft.add_cost(key, coefficient)
+        return sense
+
+    def _by_stage(self, linear: Linear) -> dict[int, Linear]:
+        """Give each term to the latest stage that it mentions, and the constant to the first stage that there is."""
+        parts: dict[int, list[Linear]] = {}
+        for key, coefficient in linear.terms.items():
+            for term in monomials(coefficient):
+                parts.setdefault(max(self._place(key), latest(term[0])), []).append(Linear(0.0, {key: collect([term])}))
+        first = min([1, *map(self._place, self.walker.variables)])
+        for term in monomials(linear.constant):
+            parts.setdefault(max(first, latest(term[0])), []).append(Linear(collect([term]), {}))
+        return {stage: total(pieces) for stage, pieces in parts.items()}
+
+    def _terms(self, terms: dict[int, Scalar], place: int, owner: Any) -> dict[Hashable, Scalar]:
+        for key, coefficient in terms.items():
+            if self._place(key) > place:
+                raise self._too_early(owner, place, self.walker.variables[key].name, self._place(key))
+            self._use(key, place)
+            for monomial, _ in monomials(coefficient):
+                if earlier := self._earlier(monomial, place, owner):
+                    raise UnsupportedError(
+                        f"In {owner.name}, {self._named(earlier)} of an earlier stage multiplies the variable "
+                        f"{self.walker.variables[key].name}. Declare a RandomVar in {self._layout.title(place)} "
+                        "instead, and give its values with a MarkovChain or a ScenarioTree."
+                    )
+        return dict(terms.items())
+
+    def _split(self, scalar: Scalar, place: int, owner: Any) -> tuple[Scalar, dict[Hashable, Scalar]]:
+        """Split a number into its own stage's part and multiples of states that carry earlier random values."""
+        own, carried = [], dict[Hashable, Scalar]()
+        for monomial, factor in monomials(scalar):
+            if earlier := self._earlier(monomial, place, owner):
+                self._carry(earlier, owner)
+                self._use(earlier, place)
+                present = tuple(atom for atom in monomial if atom not in earlier)
+                carried[earlier] = add(carried.get(earlier, 0.0), collect([(present, factor)]))
+            else:
+                own.append((monomial, factor))
+        return collect(own), carried
+
+    def _earlier(self, monomial: Monomial, place: int, owner: Any) -> Monomial:
+        for atom in monomial:
+            if atom.stages[-1] > place:
+                late = [n for n in numbers((atom,)) if n >= self._layout.first_random[atom.stages[-1]]]
+                raise self._too_early(owner, place, self._layout.random_values[late[0]].name, atom.stages[-1])
+            if len(atom.stages) > 1:
+                raise UnsupportedError(
+                    f"In {owner.name}, one nonlinear expression mixes {self._named((atom,))} from different stages, "
+                    "which cannot be carried as state. Give its values with a MarkovChain or a ScenarioTree."
+                )
+        return tuple(atom for atom in monomial if atom.stages[0] < place)
+
+    def _carry(self, monomial: Monomial, owner: Any) -> None:
+        """Make a column that holds the monomial's value, in the stage that completes it."""
+        if monomial in self._owner:
+            return
+        place = self._owner[monomial] = latest(monomial)
+        plain = len(monomial) == 1 and len(monomial[0].program) == 1
+        draft = self.drafts[place]
+        name = self._named(monomial) if plain else f"function {len(draft.helper_columns) + 1} of {self._named(monomial)}"
+        value, carried = self._split(collect([(monomial, 1.0)]), place, owner)
+        draft.helper_columns[monomial] = Column(name)
+        terms = {monomial: 1.0} | {key: multiply(-1.0, coefficient) for key, coefficient in carried.items()}
+        draft.helper_rows.append(Row(f"the carrying of {name}", dict(terms.items()), value, value))
+
+    def _use(self, key: Hashable, place: int) -> None:
+        self._last_use[key] = max(self._last_use.get(key, place), place)
+
+    def _named(self, monomial: Monomial) -> str:
+        return listing(list(dict.fromkeys(self._layout.random_values[number].name for number in numbers(monomial))))
+
+    def _too_early(self, owner: Any, place: int, used: str, known: int) -> ModelError:
+        where = "decided before every stage" if place == OUTSIDE else f"in {self._layout.title(place)}"
+        return ModelError(
+            f"{owner.name} is {where}, but uses {used} of the later {self._layout.title(known)}. A stage cannot see "
+            "the future: move it to the later stage."
+        )
+
+    def outgoing(self, place: int, incoming: list[Hashable]) -> list[Hashable]:
+        """The keys of all that is known by the end of a stage and used after it."""
+        known = [*self.drafts[place].columns, *self.drafts[place].helper_columns, *incoming]
+        return [key for key in known if self._last_use.get(key, place) > place]
