@@ -1,4 +1,6 @@
-"""Names for the array types that every layer passes around."""
+"""The array types that every layer passes around, and two things that many do with them."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,3 +19,12 @@ def distinct_rows(rows: Array) -> tuple[IntArray, IntArray]:
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return first[order], np.argsort(order)[inverse]
+
+
+def grown(array: NDArray[Any], length: int, axis: int = 0) -> NDArray[Any]:
+    """Return the array if it is this long, else a copy with zeros after it that is at least twice as long."""
+    if array.shape[axis] >= length:
+        return array
+    padding = [(0, 0)] * array.ndim
+    padding[axis] = (0, max(length - array.shape[axis], array.shape[axis]))
+    return np.pad(array, padding)

@@ -44,10 +44,15 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **more: Any) -> Function:
     """Compile on first call. Sums may be reordered, but infinities and NaN keep their meaning."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, **more}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder can be written
         return numba.njit(**options)(function)
+
+
+def compiled_in_place(function: Function) -> Function:
+    """For a function that allocates nothing. Counting references to its arrays would cost more than its work."""
+    return compiled(function, _nrt=False)

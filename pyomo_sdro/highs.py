@@ -1,5 +1,6 @@
 """Create HiGHS models, and run them without believing a doubtful status."""
 
+from collections.abc import Callable
 from typing import Any
 
 import highspy
@@ -12,7 +13,6 @@ from pyomo_sdro.errors import NumericalError
 Highs = Any
 Verdict = highspy.HighsModelStatus
 OPTIMAL, INFEASIBLE, UNBOUNDED = Verdict.kOptimal, Verdict.kInfeasible, Verdict.kUnbounded
-STOPPED = (Verdict.kTimeLimit, Verdict.kInterrupt)
 
 # Ways to solve again from a cold start. The first two tell "infeasible" from "unbounded"; presolve may not.
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -75,10 +75,38 @@ def attempt(model: Highs) -> Any:
     return model.getModelStatus()
 
 
-def run(model: Highs) -> Any:
-    """Solve warm, and cold in other ways unless that is optimal. Return OPTIMAL, INFEASIBLE, UNBOUNDED or STOPPED."""
+def run(model: Highs, check: Callable[[], None] | None = None) -> Any:
+    """Solve warm, and cold in other ways unless that is optimal. Return OPTIMAL, INFEASIBLE or UNBOUNDED.
+
+    `check` is called while HiGHS works, which also lets Python see Ctrl-C. What it raises ends the solve.
+    """
+    if check is None:
+        return _run(model)
+    raised: list[BaseException] = []
+
+    def poll(event: Any) -> None:
+        try:
+            check()
+        except BaseException as error:  # it cannot travel through HiGHS
+            raised.append(error)
+        event.interrupt(bool(raised))
+
+    events = model.cbSimplexInterrupt, model.cbIpmInterrupt, model.cbMipInterrupt
+    for event in events:
+        event.subscribe(poll)
+    try:
+        verdict = _run(model)
+    finally:
+        for event in events:
+            event.unsubscribe(poll)
+    if raised:
+        raise raised[0]
+    return verdict
+
+
+def _run(model: Highs) -> Any:
     verdicts = [attempt(model)]
-    if verdicts[0] == OPTIMAL or verdicts[0] in STOPPED:
+    if verdicts[0] in (OPTIMAL, Verdict.kInterrupt):
         return verdicts[0]
     for options in _RETRIES:
         before = {name: model.getOptionValue(name)[1] for name in options}
@@ -88,7 +116,7 @@ def run(model: Highs) -> Any:
         verdict = attempt(model)
         for name, value in before.items():
             model.setOptionValue(name, value)
-        if verdict == OPTIMAL or verdict in STOPPED or (verdict in (INFEASIBLE, UNBOUNDED) and verdict in verdicts):
+        if verdict in (OPTIMAL, Verdict.kInterrupt) or (verdict in (INFEASIBLE, UNBOUNDED) and verdict in verdicts):
             return verdict
         verdicts.append(verdict)
     for verdict in verdicts[1:]:

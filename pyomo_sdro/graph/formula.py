@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.arrays import Array, IntArray
 
 # Postfix code. ("number", x) and ("random", position) push a value; (name, count) applies OPERATIONS[name].
 Program = tuple[tuple[str, float], ...]
@@ -60,3 +60,20 @@ class Formulas:
         for entry, program in self.programs.items():
             values[:, entry] += run(program, points)
         return values * self.factor
+
+    def features(self, points: Array) -> Array:
+        """The point and the programs' values, in which every entry is affine."""
+        outputs = [np.broadcast_to(run(program, points), len(points)) for program in self.programs.values()]
+        return np.column_stack([points, *outputs])
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The entries' derivatives (entries, features)."""
+        outputs = np.zeros((len(self.constant), len(self.programs)))
+        outputs[list(self.programs), np.arange(len(self.programs))] = 1.0
+        return np.hstack([self.linear.toarray(), outputs]) * self.factor[:, None]
+
+    def take(self, entries: IntArray, factor: Array) -> "Formulas":
+        """Select entries, each multiplied by a further factor."""
+        programs = {new: self.programs[old] for new, old in enumerate(entries.tolist()) if old in self.programs}
+        return Formulas(self.constant[entries], self.linear[entries], programs, self.factor[entries] * factor)

@@ -80,6 +80,7 @@ class StageProblem:
     random_names: tuple[str, ...]  # (dimension,) the stage's random vector, by full name
     dependent: IntArray  # positions in the random vector that a node of a tree or chain fills
     noise: tuple[Factor, ...]  # the laws of all other positions
+    hands_on_cost: bool = False  # whether its last column, row and state are its own cost: see `lifting`
 
     @property
     def incoming(self) -> int:

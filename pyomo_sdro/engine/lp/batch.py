@@ -1,23 +1,40 @@
 """One linear program, solved for a batch of changes to its data."""
 
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.arrays import Array, BoolArray, IntArray
+
+OPTIMAL, INFEASIBLE, UNBOUNDED, DOUBTFUL = 0, 1, 2, 3  # the last never leaves a solver
 
 
-class Status(IntEnum):
-    OPTIMAL = 0
-    INFEASIBLE = 1
-    UNBOUNDED = 2  # feasible, and without a finite optimum
+class Pattern(NamedTuple):
+    """The places that differ between outcomes. A bound is infinite in all outcomes or in none."""
+
+    rows: IntArray  # whose bounds are given, and whose duals are returned
+    columns: IntArray  # whose bounds are given, and whose reduced costs are returned
+    cost_columns: IntArray
+    entry_rows: IntArray  # with entry_columns, the coefficients that are given. The matrix has none there.
+    entry_columns: IntArray
+
+
+class Batch(NamedTuple):
+    """The values at the places of a `Pattern`, one row for each outcome."""
+
+    row_lower: Array  # (outcomes, pattern.rows)
+    row_upper: Array  # (outcomes, pattern.rows)
+    lower: Array  # (outcomes, pattern.columns)
+    upper: Array  # (outcomes, pattern.columns)
+    cost: Array  # (outcomes, pattern.cost_columns)
+    coefficients: Array  # (outcomes, pattern.entry_rows)
 
 
 @dataclass(frozen=True)
 class LinearProgram:
-    """Minimise cost @ x subject to row_lower <= matrix @ x <= row_upper and lower <= x <= upper."""
+    """Minimise cost @ x subject to row_lower <= matrix @ x <= row_upper, lower <= x <= upper and a pool of cuts."""
 
     cost: Array  # (columns,)
     lower: Array  # (columns,)
@@ -25,57 +42,40 @@ class LinearProgram:
     matrix: sparse.csr_array  # (rows, columns)
     row_lower: Array  # (rows,)
     row_upper: Array  # (rows,)
+    pattern: Pattern
+    shared: IntArray  # the columns that the pool's dense part refers to. Its helpers are the last columns.
+    integer: BoolArray | None = None
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """The places that differ between the members of a batch. A bound is infinite in all members or in none."""
-
-    rows: IntArray  # whose bounds are given, sorted
-    columns: IntArray  # whose bounds are given, and whose reduced costs are returned, sorted
-    cost_columns: IntArray  # whose costs are given, sorted
-    entry_rows: IntArray  # with entry_columns, the coefficients that are given; the matrix is zero there
-    entry_columns: IntArray
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The values at the places of a `Pattern`, one row for each member."""
-
-    row_lower: Array  # (members, pattern.rows)
-    row_upper: Array  # (members, pattern.rows)
-    lower: Array  # (members, pattern.columns)
-    upper: Array  # (members, pattern.columns)
-    cost: Array  # (members, pattern.cost_columns)
-    coefficients: Array  # (members, pattern.entry_rows)
-    keys: IntArray | None = None  # (members,) a hint: members with one key, in any call, have similar solutions
-
-    def __len__(self) -> int:
-        return len(self.row_lower)
-
-
-@dataclass(frozen=True)
-class Solutions:
-    """Answers in the order of the batch. Only `status` has a meaning for a member that is not optimal.
+class Solutions(NamedTuple):
+    """Only `status` has a meaning for a member that is not optimal.
 
     A dual is the derivative of the optimal value in the bound that holds: positive at a lower bound.
     """
 
     status: IntArray  # (members,)
-    objective: Array  # (members,)
-    row_duals: Array  # (members, rows), without the cuts
+    objective: Array  # (members,). With integers, a proven lower bound on it.
+    row_duals: Array  # (members, pattern.rows)
     reduced_costs: Array  # (members, pattern.columns)
-    primal: Array | None  # (members, columns), if asked for
+    primal: Array  # (members, columns) if asked for, else (members, 0)
+
+    @staticmethod
+    def blank(program: LinearProgram, members: int, primal: bool) -> "Solutions":
+        return Solutions(
+            np.zeros(members, dtype=np.int64),
+            np.zeros(members),
+            np.zeros((members, len(program.pattern.rows))),
+            np.zeros((members, len(program.pattern.columns))),
+            np.zeros((members, len(program.cost) * primal)),
+        )
+
+    def put(self, places: IntArray | slice, others: "Solutions") -> None:
+        for mine, theirs in zip(self, others, strict=True):
+            mine[places] = theirs
 
 
 class BatchSolver(Protocol):
-    """Stays warm between calls. The same calls in the same order give the same answers."""
+    """Stays warm between calls, and follows its pool of cuts. It may hold cuts back, but answers as if it had all."""
 
-    def add_cuts(self, columns: IntArray, coefficients: Array, lower: Array) -> None:
-        """Add the rows coefficients[i] @ x[columns[i]] >= lower[i], for good. The first two are (cuts, width).
-
-        Zero coefficients are padding. A solver may hold cuts back, but every answer is optimal with all of them.
-        """
-
-    def solve(self, batch: Batch, primal: bool) -> Solutions:
-        """Solve each member. Raises NumericalError if one fails in every way tried."""
+    def solve(self, batch: Batch, members: IntArray, shift: Array, primal: bool) -> Solutions:
+        """Solve these outcomes in this order, with `shift` (1 or members, pattern.rows) taken off their row bounds."""

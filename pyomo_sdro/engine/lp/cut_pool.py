@@ -1,0 +1,93 @@
+"""The cuts of one node."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.arrays import Array, grown
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Rows shared @ (state, future cost) + rest @ helpers >= lower, as they travel and are saved."""
+
+    shared: Array  # (cuts, states + 1)
+    rest: sparse.csr_array  # (cuts, helpers)
+    lower: Array  # (cuts,)
+    reasons: dict[int, str]  # for each feasibility cut, what would go wrong beyond it
+    bounding: bool  # whether, with these, the future cost has a lower bound
+
+
+class CutPool:
+    """Cuts are only ever added, so a bound never falls. The LP solvers keep few of them in their matrices."""
+
+    def __init__(self, states: int) -> None:
+        self.count = 0
+        self.bounding = False
+        self.reasons: dict[int, str] = {}
+        self.helper_lower, self.helper_upper = np.zeros(0), np.zeros(0)
+        self.helper_groups: dict[str, int] = {}  # the first helper of each variant that has some
+        self.shared = np.zeros((states + 1, 8))  # one column a cut, so that a scan of all cuts runs along memory
+        self.lower = np.zeros(8)
+        self.rest_start, self.rest_helper, self.rest_value = np.zeros(9, np.int64), np.zeros(0, np.int64), np.zeros(0)
+
+    @property
+    def helpers(self) -> int:
+        return len(self.helper_lower)
+
+    def add_helpers(self, group: str, lower: Array, upper: Array) -> None:
+        self.helper_groups[group] = self.helpers
+        self.helper_lower, self.helper_upper = np.append(self.helper_lower, lower), np.append(self.helper_upper, upper)
+
+    def add(self, shared: Array, lower: Array, rest: sparse.csr_array | None = None) -> None:
+        start, end = self.count, self.count + len(lower)
+        if end > len(self.lower):
+            self.shared, self.lower = grown(self.shared, end, axis=1), grown(self.lower, end)
+            self.rest_start = grown(self.rest_start, len(self.lower) + 1)
+        self.shared[:, start:end], self.lower[start:end] = shared.T, lower
+        used = self.rest_start[start]
+        self.rest_start[start + 1 : end + 1] = used if rest is None else used + rest.indptr[1:]
+        if rest is not None:
+            self.rest_helper, self.rest_value = (grown(part, used + rest.nnz) for part in (self.rest_helper, self.rest_value))
+            self.rest_helper[used : used + rest.nnz], self.rest_value[used : used + rest.nnz] = rest.indices, rest.data
+        self.count = end
+
+    def add_minorant(self, intercept: float, slope: Array) -> None:
+        """The future cost is at least intercept + slope @ state."""
+        shared = np.empty((1, len(slope) + 1))
+        shared[0, :-1], shared[0, -1] = -slope, 1.0
+        self.add(shared, np.array([intercept]))
+        self.bounding = True
+
+    def add_feasibility(self, intercept: float, slope: Array, reason: str) -> None:
+        """A feasible state has intercept + slope @ state <= 0."""
+        self.add(np.append(-slope, 0.0)[None], np.array([intercept]))
+        self.reasons[self.count - 1] = reason
+
+    def minorant_at(self, state: Array) -> float:
+        """The highest of the cuts that bound the future cost by the state alone."""
+        shared, count = self.shared[:, : self.count], self.count
+        heights = self.lower[:count] - state @ shared[:-1]
+        if self.reasons or self.helpers:
+            heights = heights[(shared[-1] > 0) & (np.diff(self.rest_start[: count + 1]) == 0)]
+        return float(heights.max(initial=-np.inf))
+
+    def feasibility(self) -> tuple[Array, Array]:
+        """The feasibility cuts, as matrix @ state >= lower."""
+        return self.shared[:-1, list(self.reasons)].T, self.lower[list(self.reasons)]
+
+    def cuts(self, start: int = 0) -> Cuts:
+        starts = self.rest_start[start : self.count + 1]
+        span = slice(starts[0], starts[-1])
+        parts = self.rest_value[span].copy(), self.rest_helper[span].copy(), starts - starts[0]
+        rest = sparse.csr_array(parts, shape=(self.count - start, self.helpers))
+        reasons = {cut - start: reason for cut, reason in self.reasons.items() if cut >= start}
+        shared, lower = self.shared[:, start : self.count].T.copy(), self.lower[start : self.count].copy()
+        return Cuts(shared, rest, lower, reasons, self.bounding)
+
+    def extend(self, cuts: Cuts) -> None:
+        start = self.count
+        self.add(cuts.shared, cuts.lower, cuts.rest)
+        self.reasons |= {start + cut: reason for cut, reason in cuts.reasons.items()}
+        self.bounding |= cuts.bounding

@@ -1,0 +1,44 @@
+"""Batches by the compiled kernel, with HiGHS behind it."""
+
+import numpy as np
+
+from pyomo_sdro.arrays import Array, IntArray, grown
+from pyomo_sdro.engine.lp import kernel, kernel_data
+from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, LinearProgram, Solutions
+from pyomo_sdro.engine.lp.cut_pool import CutPool
+from pyomo_sdro.engine.lp.highs_solver import HighsSolver
+
+
+class KernelSolver:
+    """HiGHS solves whatever the kernel doubts, and everything once the kernel has missed too many optima."""
+
+    def __init__(self, program: LinearProgram, pool: CutPool) -> None:
+        self._program, self._pool, self._pattern = program, pool, tuple(program.pattern)
+        self._arrays: tuple[tuple, tuple] | None = None
+        self._slack = np.zeros(8)
+        self._highs: HighsSolver | None = None
+        self.tried = self.missed = 0
+
+    def solve(self, batch: Batch, members: IntArray, shift: Array, primal: bool) -> Solutions:
+        program, pool = self._program, self._pool
+        if self.missed > 20 + self.tried / 4:
+            return self._fallback().solve(batch, members, shift, primal)
+        if self._arrays is None:
+            problem, work = kernel_data.build(program, pool.helpers, np.abs(batch.coefficients).mean(axis=0))
+            self._arrays = tuple(problem), tuple(work)
+        self._slack = grown(self._slack, pool.count)
+        rest = pool.rest_start, pool.rest_helper, pool.rest_value
+        view = pool.count, len(program.cost) - pool.helpers, pool.shared, pool.lower, *rest, self._slack
+        found = Solutions.blank(program, len(members), primal)
+        self.tried += len(members)
+        if kernel.solve_batch(*self._arrays, view, self._pattern, tuple(batch), members, shift, tuple(found)):
+            doubtful = np.flatnonzero(found.status == DOUBTFUL)
+            again = self._fallback().solve(batch, members[doubtful], shift[doubtful] if len(shift) > 1 else shift, primal)
+            found.put(doubtful, again)
+            self.missed += int((again.status == OPTIMAL).sum())
+        return found
+
+    def _fallback(self) -> HighsSolver:
+        if self._highs is None:
+            self._highs = HighsSolver(self._program, self._pool)
+        return self._highs

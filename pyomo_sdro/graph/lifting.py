@@ -1,0 +1,55 @@
+"""Carry a stage's cost as state where the next measure does not let it be taken outside.
+
+The value is the minimum of F(c + V). If F(Z + c) = F(Z) + c, that is c + F(V). Otherwise the stage pays nothing,
+hands c on as its last state, and the next stage pays it. Drivers then see only the first form.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.stage import Kind, RandomEntries, StageProblem
+
+
+def lifted(graph: PolicyGraph) -> PolicyGraph:
+    stages: list[StageProblem] = []
+    for stage, layer in zip(graph.stages, graph.layers, strict=True):
+        if not all(graph.nodes[node].criterion.shifts for node in layer):
+            stage = _handing_on(stage)
+        if stages and stages[-1].hands_on_cost:
+            technology = sparse.hstack([stage.technology, sparse.csr_array((len(stage.rows), 1))], format="csr")
+            stage = replace(stage, technology=technology, state_cost=np.append(stage.state_cost, 1.0))
+        stages.append(stage)
+    return replace(graph, stages=tuple(stages))
+
+
+def _handing_on(stage: StageProblem) -> StageProblem:
+    """Add the row cost @ x + state_cost @ s - c = -constant, and move the random costs into it."""
+    rows, columns, entries = len(stage.rows), len(stage.columns), stage.entries
+    order = np.concatenate([np.arange(len(entries.kind)), entries.of[Kind.CONSTANT]])
+    kind, row = entries.kind[order], entries.row[order]
+    factor = np.where(kind == Kind.CONSTANT, -1.0, 1.0)
+    for old, new in ((Kind.COST, Kind.MATRIX), (Kind.STATE_COST, Kind.TECHNOLOGY), (Kind.CONSTANT, Kind.ROW_LOWER)):
+        row[kind == old], kind[kind == old] = rows, new
+    kind[len(entries.kind) :] = Kind.ROW_UPPER
+    widened = sparse.hstack([stage.matrix, sparse.csr_array((rows, 1))])
+    return replace(
+        stage,
+        columns=(*stage.columns, "stage_cost"),
+        rows=(*stage.rows, f"the cost of {stage.name}"),
+        cost=np.zeros(columns + 1),
+        lower=np.append(stage.lower, -np.inf),
+        upper=np.append(stage.upper, np.inf),
+        integer=np.append(stage.integer, False),
+        matrix=sparse.vstack([widened, sparse.csr_array(np.append(stage.cost, -1.0)[None])], format="csr"),
+        row_lower=np.append(stage.row_lower, -stage.constant),
+        row_upper=np.append(stage.row_upper, -stage.constant),
+        technology=sparse.vstack([stage.technology, sparse.csr_array(stage.state_cost[None])], format="csr"),
+        state_cost=np.zeros(stage.incoming),
+        constant=0.0,
+        state=np.append(stage.state, columns),
+        entries=RandomEntries(kind, row, entries.column[order], entries.formulas.take(order, factor)),
+        hands_on_cost=True,
+    )
