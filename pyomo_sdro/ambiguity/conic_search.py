@@ -78,7 +78,10 @@ class ConicSearch:
         """Shrink the answer towards the nominal weights, which by convexity ends its excess wherever they have room."""
         region, values = self._region, np.maximum(self._variables.value, 0.0)
         activity = region.matrix @ values
-        if not np.isfinite(values).all() or (np.maximum(region.lower - activity, activity - region.upper) > _INSIDE).any():
+        if (
+            not np.isfinite(values).all()
+            or (np.maximum(region.lower - activity, activity - region.upper) > _INSIDE).any()
+        ):
             return None
         found = weights = distribution(values[: len(self._nominal)])
         excess = np.array([curve.excess(weights) for curve in region.curves])

@@ -77,7 +77,9 @@ class _GrowingSearch:
             lower, upper = (np.append(bound, 1.0) for bound in self._rows.bounds(probabilities))
             if not 0 < known <= count:
                 zeros = np.zeros(count)
-                self._model = highs.create(zeros, zeros, zeros + np.inf, self._matrix[:, :count], lower, upper, **TOLERANCES)
+                self._model = highs.create(
+                    zeros, zeros, zeros + np.inf, self._matrix[:, :count], lower, upper, **TOLERANCES
+                )
             else:
                 highs.add_columns(self._model, self._matrix[:, known:count], np.zeros(count - known))
                 highs.set_row_bounds(self._model, highs.indices(np.arange(len(lower))), lower, upper)

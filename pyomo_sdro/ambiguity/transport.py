@@ -57,7 +57,9 @@ def hull_steps(
             # The targets come by falling cost, so only one that is nearer than all before it can be on the hull.
             final = place == count or costs[order[place]] <= least
             target = source if final else order[place]
-            distance = 0.0 if final else table[source, target] if len(table) else _distance(points, source, target, norm)
+            distance = (
+                0.0 if final else table[source, target] if len(table) else _distance(points, source, target, norm)
+            )
             if (size == 0 or distance < reach[size - 1]) and (final or costs[target] - base >= floor * distance):
                 while size >= 2 and (costs[hull[size - 1]] - costs[target]) * (reach[size - 2] - distance) <= (
                     costs[hull[size - 2]] - costs[target]
@@ -85,7 +87,9 @@ def hull_steps(
 
 
 @compiled
-def spend(probabilities: Array, numbers: Array, places: IntArray, order: IntArray, budget: float) -> tuple[Array, float]:
+def spend(
+    probabilities: Array, numbers: Array, places: IntArray, order: IntArray, budget: float
+) -> tuple[Array, float]:
     """Take steps in order until the budget ends. Return the weights and the last slope, or zero if budget is left."""
     weights = probabilities.copy()
     for step in order:

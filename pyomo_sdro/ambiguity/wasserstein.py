@@ -64,7 +64,9 @@ class Wasserstein(Ambiguity):
         if not isinstance(self.scale, str):
             return Transport(points if self.scale is None else points / self.scale, self.norm, self.radius)
         return PerNominal(
-            lambda nominal: partial(Transport(self._scaled(points, nominal), self.norm, self.radius), probabilities=nominal)
+            lambda nominal: partial(
+                Transport(self._scaled(points, nominal), self.norm, self.radius), probabilities=nominal
+            )
         )
 
     def _scaled(self, points: Array, probabilities: Array) -> Array:

@@ -33,7 +33,9 @@ class Joint:
                 self.add(f"{name}[{label}]", parts[part], [None], [position])
         elif isinstance(distribution, Discrete | Columns):
             self._add_table(name, distribution, index, positions)
-        elif isinstance(distribution, Mapping | list | tuple | range | np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+        elif isinstance(
+            distribution, Mapping | list | tuple | range | np.ndarray | pd.Series | pd.DataFrame | pd.Index
+        ):
             self._add_table(name, Discrete(distribution, name=name), index, positions)
         elif isinstance(distribution, Sampler):
             self._add_drawn(name, distribution.function, index, positions)
@@ -72,7 +74,9 @@ class Joint:
         probe = function(np.random.default_rng(0), 3)
         shape = finite_array(probe, f"The draws for {name}").shape
         if len(shape) not in (1, 2) or shape[0] != 3:
-            raise DataError(f"Asked for 3 draws for {name}, its distribution gave shape {shape}. Return one draw a row.")
+            raise DataError(
+                f"Asked for 3 draws for {name}, its distribution gave shape {shape}. Return one draw a row."
+            )
         if shape[1:] in ((), (1,)):
             self._laws += [([position], DrawnLaw(function, name, [0], 1)) for position in positions]
             return

@@ -1,6 +1,7 @@
 """What the policy graph needs to know about a distribution."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,10 @@ class Law(ABC):
 
     def finite(self) -> "FiniteLaw | None":
         """Return the list of outcomes, or None if there is none."""
+        return None
+
+    def scipy(self) -> Any:
+        """Return the SciPy distribution behind this law, or None."""
         return None
 
 

@@ -69,7 +69,9 @@ def _tidy(frame: pd.DataFrame, path: Hashable, stage: Hashable, weight: Hashable
         return Paths(len(paths), stages, tables, None)
     weights = frame.groupby(path, sort=False)[weight]
     if (varying := weights.nunique() > 1).any():
-        raise DataError(f"Path {varying.idxmax()} has several probabilities. Give the whole path's in each of its rows.")
+        raise DataError(
+            f"Path {varying.idxmax()} has several probabilities. Give the whole path's in each of its rows."
+        )
     return Paths(len(paths), stages, tables, finite_array(weights.first().loc[paths], "The probabilities of the paths"))
 
 

@@ -43,6 +43,9 @@ class DrawnLaw(Law):
             )
         return draws.reshape(size, self._width)[:, self._columns]
 
+    def scipy(self) -> Any:
+        return self._function.distribution if isinstance(self._function, ScipyDraws) else None
+
 
 class ScipyDraws:
     """A SciPy distribution, old style or new, as a function(rng, size)."""
@@ -53,7 +56,9 @@ class ScipyDraws:
             self._shape = np.shape(distribution.support()[0]) if hasattr(distribution, "support") else ()
             self(np.random.default_rng(0), 2)
         except (TypeError, ValueError) as error:
-            raise DataError(f"The SciPy distribution of {name} cannot be drawn from. Check its parameters: {error}") from None
+            raise DataError(
+                f"The SciPy distribution of {name} cannot be drawn from. Check its parameters: {error}"
+            ) from None
 
     @staticmethod
     def fits(candidate: Any) -> bool:

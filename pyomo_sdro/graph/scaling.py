@@ -126,7 +126,9 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
     forced = np.concatenate([sides[found.row_bounds[2]], bounds[found.bounds[2] & continuous]])
     # Numbers that are too small drown in the tolerances, so a low quantile sets the unit. Loose bounds, which are
     # often huge on purpose, may lower it but never raise it.
-    pools = [pool for pool in (forced, sides, bounds[continuous]) if len(pool)] or [bounds if len(bounds) else np.ones(1)]
+    pools = [pool for pool in (forced, sides, bounds[continuous]) if len(pool)] or [
+        bounds if len(bounds) else np.ones(1)
+    ]
     quantity = power_of_two(max(min(np.quantile(pool, 0.2) for pool in pools) / 8, forced.max(initial=0.0) / 1e6))
     rows, columns = rows * quantity, np.where(integer, 1.0, columns * quantity)
     if integer.any():  # a row of integers alone is best left in their units

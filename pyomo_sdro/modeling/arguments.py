@@ -13,7 +13,9 @@ def current(argument: Any) -> Any:
     """Replace mutable Params and their expressions by today's values."""
     if isinstance(argument, NumericValue):
         if not argument.is_fixed() or (number := value(argument, exception=False)) is None:
-            raise ModelError(f"{argument} is an argument of a risk measure or ambiguity set, so it needs a fixed value.")
+            raise ModelError(
+                f"{argument} is an argument of a risk measure or ambiguity set, so it needs a fixed value."
+            )
         return number
     if isinstance(argument, list | tuple):
         return [current(part) for part in argument]
@@ -30,4 +32,6 @@ def waits(*arguments: Any) -> bool:
 def read(declared: Any, definition: Any, **resolved: Any) -> Any:
     """Build the mathematical object from the component's attributes of the same names."""
     names = [field.name for field in dataclasses.fields(definition)]
-    return definition(**{name: resolved[name] if name in resolved else current(getattr(declared, name)) for name in names})
+    return definition(
+        **{name: resolved[name] if name in resolved else current(getattr(declared, name)) for name in names}
+    )

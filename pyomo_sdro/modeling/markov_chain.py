@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.arrays import Array
 from pyomo_sdro.checks import finite_array, normalised
 from pyomo_sdro.errors import DataError, ModelError, listing
 from pyomo_sdro.modeling.process import Process, Situation
@@ -27,49 +26,70 @@ class MarkovChain(Process):
 
     def layers(self, stages: int) -> list[list[Situation]]:
         states = self._for_each(self.states, isinstance(self.states, list | tuple), stages, "states", "stage")
-        steps = self._for_each(self.transition, _several(self.transition), stages - 1, "transition", "step between stages")
+        steps = self._for_each(
+            self.transition, _several(self.transition), stages - 1, "transition", "step between stages"
+        )
         for table in states:
             if not (isinstance(table, Mapping) and table and all(isinstance(row, Mapping) for row in table.values())):
                 raise ModelError(f"{self.name}: states must look like {{'wet': {{'inflow': 90}}, 'dry': ...}}.")
         initial = self.initial if isinstance(self.initial, Mapping | pd.Series) else {self.initial: 1.0}
-        matrices = [self._row(initial, list(states[0]), "initial")[None]]
-        matrices += [self._matrix(step, list(states[t]), list(states[t + 1])) for t, step in enumerate(steps)]
-        matrices.append(np.zeros((len(states[-1]), 0)))
-        layers, reached = [], np.zeros(1, dtype=np.int64)
-        for table, matrix in zip([{"": {}}, *states], matrices, strict=True):
-            following, names, layer = np.flatnonzero(matrix[reached].any(axis=0)), list(table), []
-            for state in reached:
-                row = matrix[state, following]
-                values = table[names[state]]
-                layer.append(Situation(str(names[state]), values, np.flatnonzero(row).tolist(), row[row > 0], shared=True))
-            layers.append(layer)
-            reached = following
+        rows: list[dict[Hashable, dict[Hashable, float]]] = [{"": self._row(initial, states[0], "initial")}]
+        rows += [self._rows(step, states[at], states[at + 1]) for at, step in enumerate(steps)]
+        rows.append({state: {} for state in states[-1]})
+        layers, reached = [], list[Hashable]([""])
+        for table, row, after in zip([{"": {}}, *states], rows, [*states, {}], strict=True):
+            possible = {target for state in reached for target in row[state]}
+            places = {state: place for place, state in enumerate(state for state in after if state in possible)}
+            edges = [
+                ([places[target] for target in row[state]], np.array(list(row[state].values()))) for state in reached
+            ]
+            layers.append(
+                [
+                    Situation(str(state), table[state], *edge, shared=True)
+                    for state, edge in zip(reached, edges, strict=True)
+                ]
+            )
+            reached = list(places)
         return layers
 
     def _for_each(self, given: Any, several: bool, count: int, argument: str, unit: str) -> list[Any]:
         if several and len(given) != count:
-            raise ModelError(f"{self.name}: {argument} lists {len(given)} entries, but needs {count}: one for each {unit}.")
+            raise ModelError(
+                f"{self.name}: {argument} lists {len(given)} entries, but needs {count}: one for each {unit}."
+            )
         return list(given) if several else [given] * count
 
-    def _row(self, row: Any, targets: list[Hashable], what: str) -> Array:
-        if isinstance(row, Mapping | pd.Series):
-            row = dict(row)
-            if unknown := [state for state in row if state not in targets]:
-                raise ModelError(f"{self.name}: {what} names {unknown[0]!r}, not one of {listing(list(map(str, targets)))}.")
-            row = [row.get(state, 0.0) for state in targets]
-        return normalised(row, f"{what} of {self.name}")
+    def _row(self, row: Any, targets: Mapping[Hashable, Any], what: str) -> dict[Hashable, float]:
+        """The states that can follow, with their probabilities."""
+        row = dict(row) if isinstance(row, Mapping | pd.Series) else dict(zip(targets, np.ravel(row), strict=False))
+        if unknown := [state for state in row if state not in targets]:
+            raise ModelError(
+                f"{self.name}: {what} names {unknown[0]!r}, not one of {listing(list(map(str, targets)))}."
+            )
+        weights = normalised(list(row.values()), f"{what} of {self.name}")
+        return {state: weight for state, weight in zip(row, weights.tolist(), strict=True) if weight > 0}
 
-    def _matrix(self, given: Any, sources: list[Hashable], targets: list[Hashable]) -> Array:
+    def _rows(
+        self, given: Any, sources: Mapping[Hashable, Any], targets: Mapping[Hashable, Any]
+    ) -> dict[Hashable, dict[Hashable, float]]:
         if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-            given = (given.set_axis(sources) if isinstance(given.index, pd.RangeIndex) else given).to_dict("index")
+            unlabelled = isinstance(given.index, pd.RangeIndex) and len(given) == len(sources)
+            given = (given.set_axis(list(sources)) if unlabelled else given).to_dict("index")
         if not isinstance(given, Mapping):
             matrix = finite_array(given, f"The transition probabilities of {self.name}")
             if matrix.shape != (len(sources), len(targets)):
-                raise DataError(f"{self.name}: transition has shape {matrix.shape}, not {(len(sources), len(targets))}.")
+                raise DataError(
+                    f"{self.name}: transition has shape {matrix.shape}, not {(len(sources), len(targets))}."
+                )
             given = dict(zip(sources, matrix, strict=True))
-        if missing := [state for state in sources if state not in given]:
-            raise DataError(f"{self.name}: transition has no row for the state {missing[0]!r}.")
-        return np.array([self._row(given[state], targets, f"the row {state!r}") for state in sources])
+        for state in sources:
+            if state not in given or not (
+                isinstance(given[state], Mapping | pd.Series) or np.size(given[state]) == len(targets)
+            ):
+                raise DataError(
+                    f"{self.name}: transition needs a row for the state {state!r}, with {len(targets)} entries."
+                )
+        return {state: self._row(given[state], targets, f"the row {state!r}") for state in sources}
 
     def summary(self) -> str:
         return f"MarkovChain(initial={self.initial!r})"

@@ -52,6 +52,9 @@ class Kinked(Measure):
             return Weights(weights, offset, float(weights @ costs) + offset)
         return self._sorted(costs, probabilities)[0]
 
+    def threshold(self, costs: Array, probabilities: Array) -> float:
+        return self._sorted(costs, probabilities)[1] if self.fixed_threshold is None else self.fixed_threshold
+
     def _sorted(self, costs: Array, probabilities: Array) -> tuple[Weights, float]:
         """Give the high slope to the worst outcomes until the mass is used up. The last of them is the threshold."""
         low, high = self.slopes
@@ -71,7 +74,7 @@ class Kinked(Measure):
         """
         if self.fixed_threshold is not None:
             return self.weigh(costs, worst(self.kinked(costs, self.fixed_threshold)))
-        threshold = self._sorted(costs, probabilities)[1]
+        threshold = self.threshold(costs, probabilities)
         precision = 1e-9 * float(np.ptp(costs)) + 1e-14 * float(np.abs(costs).max())
         best, upper, lines = Weights(probabilities, 0.0, -np.inf), np.inf, []
         for step in range(60):

@@ -62,13 +62,17 @@ class Draft:
         filler = _Filler(first_random, len(rest["random_names"]))
         cost, state_cost = np.zeros(len(columns)), np.zeros(len(incoming))
         for key, coefficient in self.cost.items():
-            array, kind, column = (cost, Kind.COST, place[key]) if key in own else (state_cost, Kind.STATE_COST, before[key])
+            array, kind, column = (
+                (cost, Kind.COST, place[key]) if key in own else (state_cost, Kind.STATE_COST, before[key])
+            )
             array[column] = filler.number(coefficient, kind, -1, column, f"the objective of stage {self.name}")
         matrix, technology = [], []
         for number, row in enumerate(rows):
             for key, coefficient in row.terms.items():
                 if key in own:
-                    matrix.append((filler.number(coefficient, Kind.MATRIX, number, place[key], row.name), number, place[key]))
+                    matrix.append(
+                        (filler.number(coefficient, Kind.MATRIX, number, place[key], row.name), number, place[key])
+                    )
                 else:
                     value = filler.number(coefficient, Kind.TECHNOLOGY, number, before[key], row.name)
                     technology.append((value, number, before[key]))
@@ -134,7 +138,9 @@ class _Filler:
         count = len(self._places)
         kind, row, column = np.array(self._places, dtype=np.int64).reshape(count, 3).T
         linear = _sparse(self._linear, count, self._dimension)
-        return RandomEntries(kind, row, column, Formulas(np.array(self._constant), linear, self._programs, np.ones(count)))
+        return RandomEntries(
+            kind, row, column, Formulas(np.array(self._constant), linear, self._programs, np.ones(count))
+        )
 
 
 def _sparse(triples: list[tuple[float, int, int]], rows: int, columns: int) -> sparse.csr_array:

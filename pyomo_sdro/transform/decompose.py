@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import BlockData
 
-from pyomo_sdro.arrays import Array
 from pyomo_sdro.errors import SdroWarning, listing
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.stage import StageProblem
 from pyomo_sdro.modeling.random_var import RandomVar
+from pyomo_sdro.policy.scenarios import graph_of
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.randomness import Randomness
 from pyomo_sdro.transform.staging import Staging
@@ -22,9 +23,9 @@ class Decomposition:
     graph: PolicyGraph
     first_variables: list[Any]  # the Pyomo variable of each declared column of the graph's first stage
 
-    def load(self, decision: Array) -> None:
-        for variable, value in zip(self.first_variables, decision.tolist(), strict=False):
-            variable.set_value(value + 0.0, skip_validation=True)
+    def load(self, decision: list[float]) -> None:
+        for variable, value in zip(self.first_variables, decision, strict=True):
+            variable.set_value(value, skip_validation=True)
 
 
 def decompose(model: Any) -> PolicyGraph:
@@ -66,3 +67,6 @@ def _warn_of_unused(layout: Layout, seen: set[int]) -> None:
     if unused := [variable.name for variable in declared if id(variable) not in used and len(variable)]:
         message = f"No active constraint, bound or objective uses the RandomVar {listing(unused)}."
         warnings.warn(message, SdroWarning, stacklevel=4)
+
+
+graph_of.register(BlockData, decompose)

@@ -10,7 +10,17 @@ from pyomo_sdro.errors import ModelError, UnsupportedError, listing
 from pyomo_sdro.transform.assembly import Column, Draft, Row
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.linear import Linear, Walker, total
-from pyomo_sdro.transform.polynomial import Monomial, Polynomial, Scalar, add, collect, latest, monomials, multiply, numbers
+from pyomo_sdro.transform.polynomial import (
+    Monomial,
+    Polynomial,
+    Scalar,
+    add,
+    collect,
+    latest,
+    monomials,
+    multiply,
+    numbers,
+)
 
 
 class Staging:
@@ -78,7 +88,9 @@ class Staging:
         try:
             lower, body, upper = constraint.to_bounded_expression()
         except ValueError:
-            raise UnsupportedError(f"{constraint.name} has a variable in a bound. Write it as two constraints.") from None
+            raise UnsupportedError(
+                f"{constraint.name} has a variable in a bound. Write it as two constraints."
+            ) from None
         if body is None:
             raise ModelError(f"The constraint {constraint.name} has no expression.")
         linear = self.walker.linear(body, constraint)
@@ -89,14 +101,18 @@ class Staging:
             place = max([self._earliest, *random, *map(self._place, linear.terms)])
         self._add_row(constraint, linear, *bounds, place)
 
-    def _add_row(self, owner: Any, body: Linear, lower: Scalar, upper: Scalar, place: int, helper: bool = False) -> None:
+    def _add_row(
+        self, owner: Any, body: Linear, lower: Scalar, upper: Scalar, place: int, helper: bool = False
+    ) -> None:
         terms = self._terms(body.terms, place, owner)
         if isinstance(body.constant, float) and math.isnan(body.constant):
             raise ModelError(f"There is a number nan in {owner.name}. Correct the data that it comes from.")
         sides = []
         for bound in (lower, upper):
             absent = isinstance(bound, float) and math.isinf(bound)
-            sides.append((bound, None) if absent else self._split(add(bound, multiply(-1.0, body.constant)), place, owner))
+            sides.append(
+                (bound, None) if absent else self._split(add(bound, multiply(-1.0, body.constant)), place, owner)
+            )
         (lower, below), (upper, above) = sides
         pieces = [(below or above or {}, lower, upper)]
         if below is not None and above is not None and below != above:
@@ -180,7 +196,9 @@ class Staging:
         place = self._owner[monomial] = latest(monomial)
         plain = len(monomial) == 1 and len(monomial[0].program) == 1
         draft = self.drafts[place]
-        name = self._named(monomial) if plain else f"function {len(draft.helper_columns) + 1} of {self._named(monomial)}"
+        name = (
+            self._named(monomial) if plain else f"function {len(draft.helper_columns) + 1} of {self._named(monomial)}"
+        )
         value, carried = self._split(collect([(monomial, 1.0)]), place, owner)
         draft.helper_columns[monomial] = Column(name)
         terms = {monomial: 1.0} | {key: multiply(-1.0, coefficient) for key, coefficient in carried.items()}

@@ -14,7 +14,9 @@ NONE = np.zeros(0, dtype=np.int64)
 
 def bounds_around(rng, centre, absent):
     lower, upper = centre - rng.integers(0, 3, len(centre)), centre + rng.integers(0, 3, len(centre))
-    return np.where(rng.random(len(centre)) < absent, -np.inf, lower), np.where(rng.random(len(centre)) < absent, np.inf, upper)
+    return np.where(rng.random(len(centre)) < absent, -np.inf, lower), np.where(
+        rng.random(len(centre)) < absent, np.inf, upper
+    )
 
 
 def random_batch(seed, kind):
@@ -37,7 +39,10 @@ def random_batch(seed, kind):
         (row_upper + move) * row_unit,
         lower[:3] - rng.integers(0, 2, (6, 3)) * unit[:3],
         np.tile(upper[:3], (6, 1)),
-        np.ascontiguousarray(cost[pattern.cost_columns] + rng.integers(-1, 2, (6, len(pattern.cost_columns))) / unit[pattern.cost_columns]),
+        np.ascontiguousarray(
+            cost[pattern.cost_columns]
+            + rng.integers(-1, 2, (6, len(pattern.cost_columns))) / unit[pattern.cost_columns]
+        ),
         np.ascontiguousarray(matrix[entries] * rng.integers(0, 3, (6, len(entries[0])))),
     )
     matrix[entries] = 0
@@ -50,7 +55,10 @@ def random_batch(seed, kind):
 def cold(program, batch, member, cuts, cut_lower):
     """The same LP, written out whole for SciPy."""
     pattern, matrix, cost = program.pattern, program.matrix.toarray(), program.cost.copy()
-    matrix[pattern.entry_rows, pattern.entry_columns], cost[pattern.cost_columns] = batch.coefficients[member], batch.cost[member]
+    matrix[pattern.entry_rows, pattern.entry_columns], cost[pattern.cost_columns] = (
+        batch.coefficients[member],
+        batch.cost[member],
+    )
     bounds = np.column_stack([program.lower, program.upper])
     bounds[:3] = np.column_stack([batch.lower[member], batch.upper[member]])
     wide = np.zeros((len(cuts), len(cost)))

@@ -49,7 +49,9 @@ class CutPool:
         used = self.rest_start[start]
         self.rest_start[start + 1 : end + 1] = used if rest is None else used + rest.indptr[1:]
         if rest is not None:
-            self.rest_helper, self.rest_value = (grown(part, used + rest.nnz) for part in (self.rest_helper, self.rest_value))
+            self.rest_helper, self.rest_value = (
+                grown(part, used + rest.nnz) for part in (self.rest_helper, self.rest_value)
+            )
             self.rest_helper[used : used + rest.nnz], self.rest_value[used : used + rest.nnz] = rest.indices, rest.data
         self.count = end
 
@@ -64,6 +66,10 @@ class CutPool:
         """A feasible state has intercept + slope @ state <= 0."""
         self.add(np.append(-slope, 0.0)[None], np.array([intercept]))
         self.reasons[self.count - 1] = reason
+
+    def adopt_feasibility(self, other: "CutPool") -> None:
+        for row, lower, reason in zip(*other.feasibility(), other.reasons.values(), strict=True):
+            self.add_feasibility(lower, -row, reason)
 
     def minorant_at(self, state: Array) -> float:
         """The highest of the cuts that bound the future cost by the state alone."""

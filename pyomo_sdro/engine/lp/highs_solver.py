@@ -17,14 +17,18 @@ _IDLE = 30  # calls after which a cut that has not been binding leaves the worki
 class HighsSolver:
     """With integers, `gap` is HiGHS's relative gap, and `check` is called now and then and may raise."""
 
-    def __init__(self, program: LinearProgram, pool: CutPool, gap: float = 1e-9, check: Callable[[], None] | None = None):
+    def __init__(
+        self, program: LinearProgram, pool: CutPool, gap: float = 1e-9, check: Callable[[], None] | None = None
+    ):
         self._program, self._pool, self._check = program, pool, check
         self._mixed = program.integer is not None and bool(program.integer.any())
         options = {"mip_rel_gap": gap, "mip_abs_gap": 1e-9} if self._mixed else {"presolve": "off"}
         arrays = program.cost, program.lower, program.upper, program.matrix, program.row_lower, program.row_upper
         self._model = highs.create(*arrays, program.integer, **options)
         self._rows, self._columns, self._cost_columns = map(highs.indices, program.pattern[:3])
-        self._entries = list(zip(program.pattern.entry_rows.tolist(), program.pattern.entry_columns.tolist(), strict=True))
+        self._entries = list(
+            zip(program.pattern.entry_rows.tolist(), program.pattern.entry_columns.tolist(), strict=True)
+        )
         self._cuts = sparse.csr_array((0, len(program.cost)))
         self._working = np.zeros(0, dtype=np.int64)
         self._last_bound = np.zeros(0, dtype=np.int64)
@@ -86,9 +90,13 @@ class HighsSolver:
             new = pool.cuts(known)
             block = sparse.hstack([sparse.csr_array(new.shared), new.rest], format="csr")
             columns = np.concatenate([program.shared, np.arange(len(program.cost) - pool.helpers, len(program.cost))])
-            block = sparse.csr_array((block.data, columns[block.indices], block.indptr), (len(new.lower), len(program.cost)))
+            block = sparse.csr_array(
+                (block.data, columns[block.indices], block.indptr), (len(new.lower), len(program.cost))
+            )
             self._cuts = sparse.vstack([self._cuts, block], format="csr")
-            self._activate(np.arange(known if self._mixed else max(known, pool.count - 50 - 2 * pool.helpers), pool.count))
+            self._activate(
+                np.arange(known if self._mixed else max(known, pool.count - 50 - 2 * pool.helpers), pool.count)
+            )
 
     def _activate(self, cuts: IntArray) -> None:
         highs.add_rows(self._model, self._cuts[cuts], self._pool.lower[cuts], np.full(len(cuts), np.inf))

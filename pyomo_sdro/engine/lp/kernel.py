@@ -11,7 +11,18 @@ import numpy as np
 from pyomo_sdro.arrays import Array, IntArray
 from pyomo_sdro.compiled import compiled_in_place
 from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, Pattern, Solutions
-from pyomo_sdro.engine.lp.kernel_data import AT_LOWER, AT_UPPER, FREE, FRESH, HELD, PIVOTS, ROWS, PoolView, Problem, Work
+from pyomo_sdro.engine.lp.kernel_data import (
+    AT_LOWER,
+    AT_UPPER,
+    FREE,
+    FRESH,
+    HELD,
+    PIVOTS,
+    ROWS,
+    PoolView,
+    Problem,
+    Work,
+)
 
 _PRIMAL, _DUAL, _PIVOT, _ZERO = 1e-9, 1e-9, 1e-9, 1e-14
 _ACCEPTED = 1e-7  # the error allowed in the check, which is HiGHS's default tolerance
@@ -292,7 +303,9 @@ def _enter_violated_cuts(problem: Problem, work: Work, pool: PoolView) -> bool:
         worst[group] = -1
     for cut in range(count):
         if slack[cut] < 0:
-            group = pool.rest_helper[pool.rest_start[cut]] if pool.rest_start[cut + 1] > pool.rest_start[cut] else helpers
+            group = (
+                pool.rest_helper[pool.rest_start[cut]] if pool.rest_start[cut + 1] > pool.rest_start[cut] else helpers
+            )
             if worst[group] < 0 or slack[cut] < slack[worst[group]]:
                 worst[group] = cut
     _drop_slack_cuts(problem, work)
@@ -329,7 +342,11 @@ def _pivot_row(problem: Problem, work: Work, leaving: int) -> int:
             continue
         alpha[columns + row], touched[count] = -factor, columns + row
         count += 1
-        first, last = (0, work.cut_columns[row - fixed, 0]) if row >= fixed else (problem.row_start[row], problem.row_start[row + 1])
+        first, last = (
+            (0, work.cut_columns[row - fixed, 0])
+            if row >= fixed
+            else (problem.row_start[row], problem.row_start[row + 1])
+        )
         for entry in range(np.uint64(first), np.uint64(last)):
             if row < fixed:
                 column, value = np.uint64(problem.row_column[entry]), problem.row_value[entry]
@@ -531,7 +548,14 @@ def _solve_batch(
 
 @compiled_in_place
 def solve_batch(
-    problem: tuple, work: tuple, pool: tuple, pattern: tuple, batch: tuple, members: IntArray, shift: Array, found: tuple
+    problem: tuple,
+    work: tuple,
+    pool: tuple,
+    pattern: tuple,
+    batch: tuple,
+    members: IntArray,
+    shift: Array,
+    found: tuple,
 ) -> int:
     """Fill `found`, and return how many members are doubtful. Numba takes plain tuples far faster than named ones."""
     named = Problem(*problem), Work(*work), PoolView(*pool), Pattern(*pattern), Batch(*batch)

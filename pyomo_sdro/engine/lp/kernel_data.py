@@ -100,7 +100,12 @@ def build(program: LinearProgram, helpers: int, typical: Array) -> tuple[Problem
     )
     shapes: dict[str, Any] = dict.fromkeys(Work._fields, variables)
     shapes |= dict.fromkeys(("weight", "basis", "column", "load", "support"), capacity)
-    shapes |= {"counts": 3, "inverse": (capacity, capacity), "cut_row": (room, columns), "cut_columns": (room, columns + 1)}
+    shapes |= {
+        "counts": 3,
+        "inverse": (capacity, capacity),
+        "cut_row": (room, columns),
+        "cut_columns": (room, columns + 1),
+    }
     whole = ("counts", "basis", "place", "side", "cut_columns", "touched", "candidates", "support")
     work = Work(**{name: np.zeros(shape, np.int64 if name in whole else float) for name, shape in shapes.items()})
     work.counts[FRESH] = 1

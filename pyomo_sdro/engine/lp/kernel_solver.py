@@ -33,7 +33,9 @@ class KernelSolver:
         self.tried += len(members)
         if kernel.solve_batch(*self._arrays, view, self._pattern, tuple(batch), members, shift, tuple(found)):
             doubtful = np.flatnonzero(found.status == DOUBTFUL)
-            again = self._fallback().solve(batch, members[doubtful], shift[doubtful] if len(shift) > 1 else shift, primal)
+            again = self._fallback().solve(
+                batch, members[doubtful], shift[doubtful] if len(shift) > 1 else shift, primal
+            )
             found.put(doubtful, again)
             self.missed += int((again.status == OPTIMAL).sum())
         return found

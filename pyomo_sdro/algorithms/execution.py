@@ -1,0 +1,110 @@
+"""Run one driver to its end, whatever that is, and hand back what it found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_sdro.algorithms import drsd, extensive, lshaped, msd, nested_benders, sd, sddp
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.engine.lp.cut_pool import CutPool
+from pyomo_sdro.engine.run import Findings, Run
+from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.verdicts import Infeasible, Stopped, Unbounded
+from pyomo_sdro.errors import NumericalError, UnsupportedError
+from pyomo_sdro.graph.criterion import Criterion
+from pyomo_sdro.graph.outcomes import list_outcomes, listable
+from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
+from pyomo_sdro.graph.stage import Kind, StageProblem
+
+DRIVERS: dict[str, Callable[[ValueModel, Run], None]] = {
+    "extensive": extensive.solve,
+    "lshaped": lshaped.solve,
+    "drsd": drsd.solve,
+    "sd": sd.solve,
+    "nested_benders": nested_benders.solve,
+    "drsddp": sddp.solve,
+    "sddp": sddp.solve,
+    "msd": msd.solve,
+}
+NO_POLICY = ("infeasible", "unbounded")
+CUT_SHORT = ("time_limit", "interrupt", "callback", "numerical_error")
+
+
+@dataclass(frozen=True)
+class Product:
+    """What a run leaves. It can travel between processes."""
+
+    found: Findings
+    pools: dict[int, CutPool]
+    memory: dict[str, Array]
+
+    @staticmethod
+    def of(model: ValueModel, run: Run) -> "Product":
+        memory = run.found.memory()
+        labelled = memory and memory | {"replication": np.array([float(run.settings.replication)])}
+        return Product(replace(run.found, memory=dict), model.pools, labelled)
+
+
+def execute(name: str, model: ValueModel, run: Run) -> Product:
+    found = run.found
+    try:
+        try:
+            DRIVERS[name](model, run)
+        except Unbounded as verdict:
+            _confirm(verdict, name, model, run)
+            found.stopped_by, found.note = "unbounded", str(verdict)
+    except Infeasible as verdict:
+        found.stopped_by, found.note = "infeasible", str(verdict)
+    except Stopped as stop:
+        found.stopped_by = stop.rule
+    except KeyboardInterrupt:
+        found.stopped_by = "interrupt"
+    except NumericalError as error:
+        if not found.history:
+            raise
+        found.stopped_by, found.note = "numerical_error", str(error)
+    return Product.of(model, run)
+
+
+def _confirm(verdict: Unbounded, name: str, model: ValueModel, run: Run) -> None:
+    """A model is unbounded only if it is feasible, and if its criteria give weight to the unbounded outcomes."""
+    graph = model.graph
+    nodes = tuple(replace(node, criterion=_only_support(node.criterion)) for node in graph.nodes)
+    costless = replace(graph, stages=tuple(map(_costless, graph.stages)), nodes=nodes)
+    quiet = Run(replace(run.settings, iteration_limit=None, variant="single_cut"), run.deadline)
+    quiet.interrupted = run.interrupted
+    DRIVERS[name](ValueModel(costless, quiet.settings, model.magnitude, quiet.check), quiet)
+    if verdict.outcomes is None or not listable(graph):
+        return
+    lost = {verdict.node} if _gives_weight(graph, verdict.node, verdict.outcomes) else set()
+    children = list_outcomes(graph, verdict.node).nodes[verdict.outcomes]
+    lost_children = set() if model.is_last(int(children[0])) else set(children.tolist())
+    for index in range(max(graph.layers[graph.nodes[children[0]].stage]), -1, -1):
+        if index not in lost and not (lost | lost_children).isdisjoint(graph.nodes[index].children.tolist()):
+            members = np.flatnonzero(np.isin(list_outcomes(graph, index).nodes, list(lost | lost_children)))
+            lost |= {index} if _gives_weight(graph, index, members) else set()
+    if ROOT not in lost:
+        raise UnsupportedError(
+            f"The risk measure or ambiguity set may give it no weight, but {verdict} '{name}' needs a finite optimum "
+            "in every outcome. Bound the variables of that stage, or use 'extensive'."
+        )
+
+
+def _gives_weight(graph: PolicyGraph, node: int, members: np.ndarray) -> bool:
+    outcomes = list_outcomes(graph, node)
+    costs = np.zeros(len(outcomes.points))
+    costs[members] = -1e12
+    weights = graph.nodes[node].criterion.oracle(outcomes.points)(costs, outcomes.probabilities).weights
+    return bool(weights[members].sum() > 1e-6 * outcomes.probabilities[members].sum())
+
+
+def _only_support(criterion: Criterion) -> Criterion:
+    return Criterion() if criterion.support is None else replace(criterion, risk=None)
+
+
+def _costless(stage: StageProblem) -> StageProblem:
+    entries = stage.entries
+    factor = entries.formulas.factor * ~np.isin(entries.kind, (Kind.COST, Kind.STATE_COST, Kind.CONSTANT))
+    entries = replace(entries, formulas=replace(entries.formulas, factor=factor))
+    return replace(stage, cost=0 * stage.cost, state_cost=0 * stage.state_cost, constant=0.0, entries=entries)

@@ -1,0 +1,97 @@
+"""One driver on one problem, ready to run here or on a worker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, Product, execute
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.engine.lp.cut_pool import CutPool
+from pyomo_sdro.engine.plan import Step
+from pyomo_sdro.engine.run import Run
+from pyomo_sdro.engine.settings import Settings
+from pyomo_sdro.engine.value_model import NO_STATE, ValueModel
+from pyomo_sdro.errors import NumericalError
+from pyomo_sdro.graph.outcomes import listable, noise_size, sampled
+from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.scaling import Prepared
+from pyomo_sdro.policy.controller import Controller, Rule
+from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
+
+
+def has_one_start(graph: PolicyGraph) -> bool:
+    """Whether there is a single first decision."""
+    return len(graph.layers[0]) == 1 and noise_size(graph.stages[0]) == 1 and graph.nodes[0].criterion.support is None
+
+
+@dataclass(frozen=True)
+class Job:
+    solver: str
+    prepared: Prepared
+    samples: int | None
+    settings: Settings
+    resumed: Snapshot | None = None  # known to fit
+
+    def graph(self, replication: int) -> PolicyGraph:
+        graph = self.prepared.graph
+        return graph if self.samples is None else sampled(graph, self.samples, self.settings.seed, replication)
+
+    def rule(self, product: Product, replication: int) -> Rule:
+        solved = self.graph(replication) if self.solver == "extensive" else None
+        return Rule(self.prepared, solved, product.pools, product.found.plan, self.settings.lp_solver)
+
+    def run(self, run: Run, started: Callable[[ValueModel], None] = lambda model: None) -> Product:
+        model = ValueModel(self.graph(run.settings.replication), run.settings, self.prepared.units.magnitude, run.check)
+        if self.resumed is not None:
+            self._resume(self.resumed, model, run)
+        started(model)
+        product = execute(self.solver, model, run)
+        if product.found.stopped_by not in NO_POLICY and has_one_start(self.prepared.graph):
+            self._complete(model, product)
+        return product
+
+    def _resume(self, saved: Snapshot, model: ValueModel, run: Run) -> None:
+        origin, replication = saved.origin, run.settings.replication
+        if 0 in (plan := plan_of(saved, self.prepared)):
+            run.start = plan[0].decisions[0]
+        if origin.solver == self.solver:
+            mine = [memory for memory in saved.memories if np.array_equal(memory.get("replication"), [replication])]
+            run.memory = dict(mine[0]) if mine else {}
+        if origin.replication != replication and self.samples is not None:
+            return
+        model.pools = pools_of(saved, self.prepared)
+        own_sample = self.solver == "sd" or not listable(model.graph)
+        same_sample = "size" in run.memory and origin.replication == replication
+        if not (same_sample or (origin.proven and not own_sample)):
+            model.pools = {node: _only_feasibility(pool) for node, pool in model.pools.items()}
+            run.memory = {} if self.solver == "msd" else run.memory
+
+    def _complete(self, model: ValueModel, product: Product) -> None:
+        """Fix the first decision, and weigh its outcomes, if the driver has not."""
+        found, model.check = product.found, lambda: None
+        if 0 not in found.plan and self.solver != "extensive":
+            root, rule = model.branching(0).outcomes, Rule(self.prepared, None, product.pools, {}, "highs")
+            try:
+                made = Controller(rule).decide(0, root.nodes, root.points, NO_STATE[None])
+            except NumericalError:
+                return
+            if not made.reasons:
+                found.plan = found.plan | {
+                    0: Step(Step.situations_of(root.nodes, root.points, NO_STATE[None]), made.decisions)
+                }
+        weighable = len(model.graph.stages) > 1 and found.sample_size is None and found.stopped_by not in CUT_SHORT
+        if found.worst is None and 0 in found.plan and weighable and self.solver != "extensive":
+            answers = model.solve_children(1, model.outgoing(1, found.plan[0].decisions[0]))
+            if not answers.status.any():
+                found.worst = model.branching(1).outcomes, model.branching(1).weigh(answers.values).weights
+
+
+def _only_feasibility(pool: CutPool) -> CutPool:
+    kept = CutPool(len(pool.shared) - 1)
+    kept.adopt_feasibility(pool)
+    return kept
+
+
+def first_decision(product: Product) -> Array:
+    return product.found.plan[0].decisions[0]

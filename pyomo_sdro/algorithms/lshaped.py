@@ -1,0 +1,20 @@
+"""The regularised L-shaped method, robust or not.
+
+Each iteration solves every outcome at one trial decision, and weighs the results into a cut. Between those passes,
+the outcomes' own earlier minorants rule out poor trials without any LP.
+"""
+
+from pyomo_sdro.engine.level import LevelSearch
+from pyomo_sdro.engine.minorants import Minorants
+from pyomo_sdro.engine.parallel import exact_passes
+from pyomo_sdro.engine.run import Run
+from pyomo_sdro.engine.two_stage import TwoStage
+from pyomo_sdro.engine.value_model import ValueModel
+
+
+def solve(model: ValueModel, run: Run) -> None:
+    problem, minorants = TwoStage(model), Minorants()
+    with exact_passes(model, run) as solve_all:
+        LevelSearch(problem, run, minorants, solve_all).close(problem.first_trial(run.start))
+        if problem.stage.integer.any():  # the relaxation's cuts are valid, and spare most of the integer masters
+            LevelSearch(problem, run, minorants, solve_all, integer=True).close()

@@ -1,0 +1,109 @@
+"""Multistage stochastic decomposition.
+
+After Parab, "Stochastic Decomposition Algorithms for Risk-Averse Multistage Stochastic Linear Programs and
+Applications". Each iteration samples one path, solves one LP a stage on the way out and one on the way back, and
+bounds all other outcomes by stored duals.
+
+The dissertation weighs outcomes by their frequency, and shrinks every cut whenever the sample grows. Here outcomes
+keep their declared weights, so that cuts never fade. Randomness that cannot be listed is sampled in batches, and the
+cuts are formed anew, at the states visited lately, for each batch.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_sdro.engine.passes import Trial
+from pyomo_sdro.engine.run import Run
+from pyomo_sdro.engine.settling import Settling
+from pyomo_sdro.engine.stored_passes import StoredDualPasses
+from pyomo_sdro.engine.sweep import evaluate, walkable
+from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.graph.outcomes import MOST_OUTCOMES, listable, noise_size, sampled
+
+
+def solve(model: ValueModel, run: Run) -> None:
+    settings = run.settings
+    rng, recent = model.search_generator(), deque[list[Trial]](maxlen=30)
+    if listable(model.graph):
+        _iterate(StoredDualPasses(model, rng), run, recent, settings.sampling_tolerance, lambda: "in_sample")
+        return
+    size = int(np.clip(run.memory["size"].sum(), 16, 4096)) if run.memory else 16
+    while not run.found.stopped_by:
+        passes = _on_new_sample(model, run, size, rng, recent)
+        final = size >= settings.window
+
+        def verdict(passes: StoredDualPasses = passes, size: int = size) -> str:
+            precise = size >= settings.window and _sampling_error(passes, recent) <= 10 * settings.sampling_tolerance
+            return "in_sample" if precise else "sample_limit" if size >= 8 * settings.window else ""
+
+        _iterate(passes, run, recent, settings.sampling_tolerance if final else 1e-2, verdict)
+        model.lp_solves, size = passes.model.lp_solves, min(4 * size, settings.window) if not final else 2 * size
+
+
+def _iterate(
+    passes: StoredDualPasses, run: Run, recent: deque[list[Trial]], tolerance: float, verdict: Callable[[], str]
+) -> None:
+    """Until the bound has settled, and the stored duals foretell the outcomes that are solved."""
+    model = passes.model
+    settling = Settling(tolerance, replace(run.settings, sampling_tolerance=tolerance).window)
+    while True:
+        passes.surprise = 0.0
+        recent.append(passes.forward())
+        learnt = passes.backward(recent[-1])
+        run.raise_bound(learnt.value)
+        settling.record(run.found.bound, replace(learnt, gain=learnt.gain + passes.surprise))
+        solves = model.lp_solves
+        settled = settling.holds() and _survives(passes, run, recent[-1])
+        model.lp_solves = solves  # the history counts the method's own solves
+        run.end_iteration(solves, verdict() if settled else "")
+        if settled:
+            return
+
+
+def _survives(passes: StoredDualPasses, run: Run, path: list[Trial]) -> bool:
+    """Stored duals cannot show that an outcome is infeasible, so all are solved: on every path if they are few."""
+    model = passes.model
+    if walkable(model.graph, 2000, 20_000):
+        return bool(np.isfinite(evaluate(model, run).value))
+    for node, state in path:
+        if (answers := model.solve_children(node, state)).reasons:
+            model.cut_off(node, state, answers)
+            return False
+    return True
+
+
+def _on_new_sample(
+    model: ValueModel, run: Run, size: int, rng: np.random.Generator, recent: deque[list[Trial]]
+) -> StoredDualPasses:
+    """The policy keeps its old cuts until the new ones are as good."""
+    graph, settings = model.graph, run.settings
+    drawn = sampled(graph, size, settings.seed, settings.replication).stages
+    stages = tuple(
+        new if noise_size(old) > MOST_OUTCOMES else old for old, new in zip(graph.stages, drawn, strict=True)
+    )
+    fresh = ValueModel(replace(graph, stages=stages), settings, model.magnitude, model.check)
+    fresh.lp_solves, passes = model.lp_solves, StoredDualPasses(fresh, rng)
+    if run.memory and not recent:  # the cuts of a resumed run are for this very sample
+        fresh.pools = model.pools
+    for path in recent:
+        passes.backward(path)
+    model.pools, found = fresh.pools, run.found
+    found.bound, found.objective, found.plan, found.sample_size = -np.inf, np.inf, {}, size
+    found.memory = lambda: {"size": np.array([float(size)])}
+    return passes
+
+
+def _sampling_error(passes: StoredDualPasses, recent: deque[list[Trial]]) -> float:
+    """The relative standard error of the bound, from the spread of each stage's outcomes along the last path."""
+    variance, bound = 0.0, 0.0
+    for node, state in reversed(recent[-1]):
+        branching, values = passes.model.branching(node), passes.evaluate(node, state).values
+        weights = branching.weigh(values)
+        variance += float(weights.weights**2 @ (values - branching.outcomes.probabilities @ values) ** 2) * (
+            len(values) > 15
+        )
+        bound = weights.value
+    return float(np.sqrt(variance)) / max(abs(bound), 1e-9)

@@ -1,0 +1,24 @@
+"""Nested Benders decomposition.
+
+After Yu, Sun and Wang, "A Time-Consistent Benders Decomposition Method for Multistage Distributionally Robust
+Stochastic Optimization with a Scenario Tree Structure". The forward step decides at every node of the tree, which
+gives the policy's exact value. The backward step adds a cut at each, which gives the bound.
+"""
+
+from pyomo_sdro.engine.passes import Passes
+from pyomo_sdro.engine.run import Run
+from pyomo_sdro.engine.sweep import evaluate
+from pyomo_sdro.engine.value_model import ValueModel
+
+
+def solve(model: ValueModel, run: Run) -> None:
+    passes = Passes(model, model.search_generator())
+    run.raise_bound(passes.bound())
+    while True:
+        cuts = model.cut_count
+        forward = evaluate(model, run)
+        # The forward step has already cut the nodes before the last stage.
+        trials = [trial for layer in forward.layers[: max(len(model.graph.stages) - 1, 1)] for trial in layer]
+        run.raise_bound(passes.backward(trials).value, model.cold_bound)
+        if run.end_iteration(model.lp_solves, "gap" if run.closed else "stalled" if model.cut_count == cuts else ""):
+            return

@@ -1,0 +1,57 @@
+"""Stochastic dual dynamic programming, robust or not.
+
+After Duque and Morton, "Distributionally Robust Stochastic Dual Dynamic Programming". Each iteration follows one
+sampled path, and on the way back solves all outcomes at each state of it.
+"""
+
+import contextlib
+
+import numpy as np
+
+from pyomo_sdro.engine.parallel import sampled_passes
+from pyomo_sdro.engine.passes import Passes
+from pyomo_sdro.engine.run import Run
+from pyomo_sdro.engine.settling import Settling
+from pyomo_sdro.engine.sweep import evaluate, walkable
+from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.graph.outcomes import tree_sizes
+
+
+def solve(model: ValueModel, run: Run) -> None:
+    settings, size, enumerable = run.settings, sum(tree_sizes(model.graph)), walkable(model.graph, 20_000, 1_000_000)
+    passes, settling = Passes(model, model.search_generator()), Settling(settings.tolerance, 100)
+    run.raise_bound(passes.bound())
+    evaluated_at, solves_then = 0, model.lp_solves
+    with contextlib.closing(sampled_passes(passes, run)) as iterations:
+        for learnt in iterations:
+            run.raise_bound(learnt.value, model.cold_bound)
+            settling.record(run.found.bound, learnt)
+            done = "gap" if run.closed else ""
+            if not enumerable:
+                done = "settled" if settling.holds() else ""
+            elif not done and (
+                model.lp_solves - solves_then >= size
+                or (run.iteration >= evaluated_at + 20 and settling.flat(20))
+                or run.iteration + 1 == settings.iteration_limit
+            ):
+                done = _evaluate_and_mend(passes, run)
+                evaluated_at, solves_then = run.iteration, model.lp_solves
+            if done == "settled":
+                run.found.bound = min(run.found.bound, model.cold_bound())
+            if run.end_iteration(model.lp_solves, done):
+                return
+
+
+def _evaluate_and_mend(passes: Passes, run: Run) -> str:
+    """Evaluate the policy on all paths. Sampling may be slow to find where its cuts fall short most, so cut there."""
+    model = passes.model
+    cuts, swept = model.cut_count, evaluate(model, run)
+    inner = max(len(model.graph.stages) - 1, 1)
+    for share in (0.1, 1.0):
+        trials = list(swept.layers[0])
+        for layer, shortfall in zip(swept.layers[1:inner], swept.shortfalls[1:], strict=False):
+            trials += [layer[place] for place in np.argsort(-shortfall)[: 5 + int(share * len(layer))]]
+        run.raise_bound(passes.backward(trials).value, model.cold_bound)
+        if run.closed or model.cut_count > cuts:
+            return "gap" if run.closed else ""
+    return "stalled"

@@ -1,0 +1,203 @@
+"""Find the table in a grid of cells, and read its numbers."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Hashable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.distributions.grid import Cell, Grid, read_grid
+from pyomo_sdro.distributions.labels import find, folded
+from pyomo_sdro.distributions.numerals import is_missing, readings
+from pyomo_sdro.errors import DataError
+from pyomo_sdro.text import PathLike
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+
+
+def read_numbers(
+    path: PathLike,
+    columns: list[Hashable] | None,
+    probability: str | None,
+    drop_missing: bool,
+    sheet: str | int | None,
+    decimal: str | None,
+    delimiter: str | None,
+    encoding: str | None,
+) -> tuple[pd.DataFrame, Array | None]:
+    """Return the values, and the probabilities if there is a column of them."""
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+    wanted = [*(columns or []), *[probability] * (probability is not None)]
+    table = _Table(read_grid(path, wanted, sheet, delimiter, encoding), str(path), wanted)
+    weights = [] if probability is None else find(table.labels, [probability], str(path))
+    chosen = (
+        [at for at in table.numeric if at not in weights] if columns is None else find(table.labels, columns, str(path))
+    )
+    if not chosen:
+        raise DataError(
+            f"{path} has no column of numbers. If its cells are not separated by , ; or tabs, pass delimiter=."
+        )
+    labels = columns or [table.labels[at] for at in chosen]
+    find(table.labels, labels, str(path))  # refuses two columns of one name
+    numbers, complete = table.numbers(chosen + weights, decimal, drop_missing)
+    frame = pd.DataFrame(numbers[complete, : len(chosen)], columns=labels)
+    if probability is None:
+        return frame, None
+    kept, lost = numbers[complete, -1], np.nansum(numbers[~complete, -1])
+    # What is left of a distribution after dropping rows is conditional on them.
+    whole = np.isnan(numbers[:, -1]).any() or abs(kept.sum() + lost - 1) <= 0.005
+    return frame, kept / kept.sum() if whole and not complete.all() and kept.sum() > 0 else kept
+
+
+class _Table:
+    def __init__(self, grid: Grid, name: str, wanted: list[Any]) -> None:
+        self._name, self._delimiter, self._read = name, grid.delimiter, cache(readings)
+        rows = [
+            (line, row)
+            for line, row in grid.rows
+            if not (
+                str(row[0]).startswith("#")
+                and str(row[0]).lower() not in ("#", "#n/a")
+                and not str(row[0]).endswith(("!", "?"))
+            )
+        ]
+        rows = rows if len(rows) > 1 else grid.rows
+        having = [row for _, row in rows[:2000] if any(map(self._read, row))]
+        if not having:
+            raise DataError(f"{name} holds no numbers. If its cells are not separated by , ; or tabs, pass delimiter=.")
+        counts = Counter(
+            at for row in having for at, cell in enumerate(row) if self._read(cell) or (cell and is_missing(cell))
+        )
+        self._mostly = [at for at in sorted(counts) if 2 * counts[at] >= len(having)] or sorted(counts)
+        header = self._header(rows, wanted)
+        self._rows = [
+            (line, row)
+            for line, row in rows[header + 1 :]
+            if header < 0 or row != rows[header][1] or any(map(self._read, row))
+        ]
+        while len(self._rows) > 1 and self._is_note(*self._rows[-2:]):
+            self._rows.pop()
+        if not self._rows:
+            raise DataError(f"{name} has a header, and no rows below it.")
+        width = len(rows[header][1]) if header >= 0 else max(len(row) for _, row in rows)
+        self.labels: list[Hashable] = [_label(cell) for cell in rows[header][1]] if header >= 0 else list(range(width))
+        for line, row in self._rows:
+            if len(row) > width:
+                raise DataError(
+                    f"{name}, row {line}: there are {len(row)} cells under a header of {width}. If commas are decimal "
+                    "marks too, save the file with semicolons, or with quotes around the numbers."
+                )
+            row += [""] * (width - len(row))
+        self.numeric = [at for at in range(width) if self.labels[at] != "" and self._is_numeric(at)]
+
+    def _is_numeric(self, column: int) -> bool:
+        cells = [row[column] for _, row in self._rows[:2000] if not is_missing(row[column])]
+        return bool(cells) and 2 * sum(bool(self._read(cell)) for cell in cells) >= len(cells)
+
+    def _is_note(self, before: tuple[int, list[Cell]], last: tuple[int, list[Cell]]) -> bool:
+        """Words below the table, such as its source."""
+        line, row = last
+        wordy = not any(self._read(cell) or (cell and is_missing(cell)) for cell in row) and re.search(
+            r"[^\W\d]{3}", str(row[0])
+        )
+        return bool(wordy and (line > before[0] + 1 or re.search(r"[^\W\d]{2}[ :]", str(row[0]))))
+
+    def _header(self, rows: list[tuple[int, list[Cell]]], wanted: list[Any]) -> int:
+        """The row with the names asked for, else the last row of words above the numbers. -1 if there is none."""
+        names, head = {folded(name) for name in wanted}, [row for _, row in rows[:200]]
+        named = [at for at, row in enumerate(head) if names <= {folded(_label(cell)) for cell in row}]
+        if any(isinstance(name, str) for name in wanted) and named:
+            # A title may repeat the only name.
+            return named[0] + sum(at == named[0] + step for step, at in enumerate(named[1:], start=1))
+        cells = [[row[at] if at < len(row) else "" for at in self._mostly] for row in head]
+        words = [sum(not self._read(cell) and not is_missing(cell) for cell in row) for row in cells]
+        first = next(
+            (at for at, row in enumerate(cells) if not words[at] and 2 * sum(cell != "" for cell in row) > len(row)),
+            len(head),
+        )
+        if (
+            first < len(head) - 1
+            and head[first][0] == ""
+            and all(row[0] != "" for row in head[first + 1 :])
+            and not any(words[:first])
+        ):
+            return first  # names that are numbers, beside an index
+        above = [at for at in range(first) if 2 * words[at] > len(self._mostly)] or [
+            at for at in range(first) if words[at]
+        ]
+        if above:
+            return above[-1]
+        if named and wanted and named[0] == 0 and max(map(float, wanted)) >= len(head[0]):
+            return 0
+        if first or len(self._mostly) < max(map(len, head)):
+            raise DataError(
+                f"{self._name} has no row of names above its numbers. Add a header, or name the columns wanted with columns=."
+            )
+        return (
+            0
+            if len(head[0]) > 1 and [folded(_label(cell)) for cell in head[0]] == list(map(str, range(len(head[0]))))
+            else -1
+        )
+
+    def _where(self, line: int, column: int) -> str:
+        """Rows are counted as in the file. The first cell helps to find them."""
+        first = next(row[0] for number, row in self._rows if number == line)
+        return f"{self._name}, row {line}{f' ({_label(first)})' if column and first != '' else ''}, column {self.labels[column]!r}"
+
+    def _decimal(self, columns: list[int]) -> str:
+        """The one mark that some cell needs. Without such a cell, a mark before three digits may mean either."""
+        needs: dict[str, tuple[int, int, Cell]] = {}
+        doubts: dict[str, tuple[int, int, Cell]] = {}
+        for line, row in self._rows:
+            for column in columns:
+                found = self._read(row[column])
+                if len(found) == 1:
+                    needs.setdefault(next(iter(found)), (line, column, row[column]))
+                elif found and found["."] != found[","]:
+                    doubts.setdefault("." if "." in str(row[column]) else ",", (line, column, row[column]))
+        if len(needs) > 1:
+            (line, column, cell), other = sorted(needs.values())[::-1]
+            raise DataError(
+                f"{self._where(line, column)}: {cell!r} has another decimal mark than {other[2]!r} in row {other[0]}. Use one."
+            )
+        usual = "," if self._delimiter == ";" else "."
+        if not needs and (odd := doubts.keys() - {usual}):
+            line, column, cell = doubts[odd.pop()]
+            raise DataError(
+                f"{self._where(line, column)}: {cell!r} is ambiguous, for its mark may separate decimals or thousands. Pass decimal='.' or decimal=','."
+            )
+        return next(iter(needs), usual)
+
+    def numbers(self, columns: list[int], decimal: str | None, drop_missing: bool) -> tuple[Array, Any]:
+        """The numbers, NaN where one is missing, and which rows are complete."""
+        decimal, numbers = decimal or self._decimal(columns), np.full((len(self._rows), len(columns)), np.nan)
+        line, last = self._rows[-1]
+        if total := next((cell for cell in last if _TOTAL.fullmatch(str(cell))), None):
+            raise DataError(
+                f"{self._name}, row {line}: {total!r} looks like a summary, not an outcome. Delete that row."
+            )
+        for place, (line, row) in enumerate(self._rows):
+            for at, column in enumerate(columns):
+                value = self._read(row[column]).get(decimal, math.nan)
+                if math.isfinite(value):
+                    numbers[place, at] = value
+                elif not is_missing(row[column]):
+                    raise DataError(f"{self._where(line, column)}: {row[column]!r} is not a finite number. Correct it.")
+                elif not drop_missing:
+                    raise DataError(
+                        f"{self._where(line, column)}: the value is missing. Fill it in, or pass drop_missing=True to drop such rows."
+                    )
+        complete = ~np.isnan(numbers).any(axis=1)
+        if not complete.any():
+            raise DataError(f"Every row of {self._name} lacks a value. Choose fewer columns.")
+        return numbers, complete
+
+
+def _label(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else " ".join(cell.split())

@@ -1,0 +1,34 @@
+"""A temporary box on the state, for an LP that is unbounded until more cuts arrive."""
+
+from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.engine.lp.batch import INFEASIBLE
+from pyomo_sdro.engine.stage_data import Filled
+from pyomo_sdro.engine.stage_solver import Answers, StageSolver
+from pyomo_sdro.errors import NumericalError
+
+REACH = 1e8  # times the data's magnitude. Beyond it, the LP solvers' tolerances no longer resolve the data.
+FALLING = "the objective improves without limit: it still does where a state is 1e8 times as large as the data"
+
+
+class Box:
+    """It only suggests where to look for cuts. No bound and no cut ever comes from an LP that it holds."""
+
+    def __init__(self, magnitude: float) -> None:
+        self.size, self._limit = 10 * magnitude, REACH * magnitude
+
+    @property
+    def largest(self) -> bool:
+        return self.size >= self._limit
+
+    def grow(self) -> None:
+        self.size *= 10
+
+    def solve(self, solver: StageSolver, filled: Filled, member: IntArray, state: Array) -> Answers:
+        """Solve one outcome that is feasible without the box."""
+        while (answers := solver.solve(filled, member, state[None], True, self.size)).status[0] == INFEASIBLE:
+            if self.size > 1e18:
+                raise NumericalError(
+                    f"Stage {solver.data.stage.name} has no feasible state of a size that can be solved."
+                )
+            self.grow()
+        return answers

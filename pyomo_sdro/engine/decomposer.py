@@ -1,0 +1,186 @@
+"""The steps of regularised stochastic decomposition, which `sd` and `drsd` share."""
+
+import time
+
+import numpy as np
+
+from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.engine.bundle import Bundle, Cut
+from pyomo_sdro.engine.run import Run
+from pyomo_sdro.engine.sample import Sample
+from pyomo_sdro.engine.stage_solver import Answers
+from pyomo_sdro.engine.two_stage import TwoStage
+from pyomo_sdro.errors import PolicyError
+
+_ONE_BY_ONE = 3000  # beyond this many observations, they come in batches
+_ELECTED = 0.2  # the share of its promised gain that a candidate must keep
+
+
+class Decomposer:
+    def __init__(self, problem: TwoStage, run: Run, sample: Sample) -> None:
+        self.problem, self.sample, self._run = problem, sample, run
+        self.bundle = Bundle(problem, sample)
+        self.incumbent = self.candidate = problem.first_trial(run.start)
+        self.stiffness = self.first_stiffness = 0.0
+        self.multipliers = np.zeros(0)
+        self.stabilities: list[float] = []
+        self._candidate_cut: Cut | None = None
+        self._promised, self._listed_at = 0.0, 0
+        self._pool_sizes = [(0, 0)]  # (observations, duals) after each iteration
+        self._offers = [-1, -1]
+        self._lp_seconds = 0.0
+        if run.memory and not sample.listed:
+            self._recall(run.memory)
+
+    def solve(self, decision: Array, members: IntArray) -> Answers | None:
+        """Solve these outcomes. None if the decision is infeasible for one, and has been cut off."""
+        problem, started, state = self.problem, time.perf_counter(), self.problem.state(decision)[None]
+        pieces = [np.arange(at, min(at + 500, len(members))) for at in range(0, len(members), 500)]
+        parts = [problem.model.solve(problem.second, self.sample.filled, members[piece], state) for piece in pieces]
+        answers = parts[0] if len(parts) == 1 else Answers.joined(parts, pieces)
+        self._lp_seconds += time.perf_counter() - started
+        return answers if problem.accept(decision, answers, self.sample.points, members) else None
+
+    def store(self, decision: Array, members: IntArray, answers: Answers) -> int:
+        sample = self.sample
+        return int(
+            self.bundle.duals.add(sample.filled, sample.features, members, self.problem.state(decision), answers)[0]
+        )
+
+    def restore_feasibility(self) -> None:
+        """Move the incumbent, as little as the feasibility cuts allow."""
+        self.incumbent = self.candidate = self.problem.nearest(self.incumbent)
+
+    def observe(self) -> None:
+        """Take the next observation, solve it at the incumbent and the candidate, and bring the old cuts up to date."""
+        sample, bundle = self.sample, self.bundle
+        gentle = sample.mixes and sample.fast
+        observations = 1 if gentle and sample.size < _ONE_BY_ONE else max(sample.size // (20 if gentle else 8), 1)
+        members, gained = sample.upcoming(observations)
+        while (answers := self.solve(self.incumbent, members)) is None:
+            self.restore_feasibility()
+        self._offers = [self.store(self.incumbent, members, answers), -1]
+        if self.candidate is not self.incumbent:
+            if (answers := self.solve(self.candidate, members)) is None:
+                self.candidate = self.incumbent
+            else:
+                self._offers[1] = self.store(self.candidate, members, answers)
+        known, started = sample.count, time.perf_counter()
+        sample.advance(observations)
+        stale = sample.size > 1.25 * self._listed_at and sample.count <= 5000
+        self._listed_at = sample.size if stale else self._listed_at
+        bundle.lists.fill(np.arange(0 if stale else known, sample.count), self.problem.state(self.incumbent))
+        bundle.argmax_seconds += time.perf_counter() - started
+        if len(members) == 1 and sample.mixes:
+            bundle.mix_in(int(members[0]), float(gained[0]) / sample.total)
+        elif len(bundle.intercepts):
+            bundle.keep(np.union1d([0], np.flatnonzero(self.multipliers > 0)))
+            bundle.form_again()
+
+    def revisit(self, count: int) -> None:
+        """Solve a few old outcomes at the incumbent, in turn. With random costs, the duals of others may not serve them."""
+        members = np.unique((self.sample.size * count + np.arange(count)) % self.sample.count)
+        if (answers := self.solve(self.incumbent, members)) is None:
+            self.restore_feasibility()
+        else:
+            self.store(self.incumbent, members, answers)
+            self.bundle.lists.fill(members, self.problem.state(self.incumbent))
+
+    def form_cuts(self) -> None:
+        """Form the incumbent's cut anew, and add one at the candidate."""
+        bundle, problem = self.bundle, self.problem
+        while len(self._pool_sizes) > 1 and self._pool_sizes[1][0] <= 0.9 * self.sample.size:
+            del self._pool_sizes[0]
+        young = self._pool_sizes[0][1]
+        self._pool_sizes.append((self.sample.size, bundle.duals.count))
+        self._candidate_cut = None
+        if self.candidate is not self.incumbent:
+            self._candidate_cut = bundle.form(problem.state(self.candidate), self._offers[1])
+        incumbent_cut = bundle.form(problem.state(self.incumbent), self._offers[0], young)
+        self.stabilities.append(incumbent_cut.stability)
+        bundle.put(incumbent_cut, 0)
+        if self._candidate_cut is not None:
+            bundle.put(self._candidate_cut)
+
+    def elect(self) -> None:
+        """The candidate becomes the incumbent if the new cuts confirm enough of its promised gain."""
+        bundle = self.bundle
+        if self._candidate_cut is None:
+            return
+        gain = bundle.height(self.incumbent) - bundle.height(self.candidate)
+        if gain > _ELECTED * self._promised:
+            self.incumbent = self.candidate
+            order = np.arange(len(bundle.intercepts))
+            order[[0, -1]] = order[[-1, 0]]
+            bundle.keep(order)
+            self.stiffness *= 0.7 if gain > 0.7 * self._promised else 1.0
+        else:
+            self.stiffness *= 1.05
+        self.stiffness = float(np.clip(self.stiffness, 1e-9 * self.first_stiffness, 10 * self.first_stiffness))
+
+    def step(self) -> None:
+        """Solve the proximal master for the next candidate, and drop idle cuts beyond the number of states plus three."""
+        problem, bundle = self.problem, self.bundle
+        levels, slopes = problem.whole_cuts(bundle.intercepts, bundle.slopes)
+        if not self.stiffness:  # a first step about as long as the decision, or as the data's unit
+            steepest = max(float(np.linalg.norm(slopes[0])), float(np.linalg.norm(problem.cost)), 1.0)
+            self.stiffness = self.first_stiffness = steepest / max(problem.model.magnitude, 8.0)
+        move = problem.master.step(self.incumbent, levels, slopes, self.stiffness)
+        height = bundle.height(self.incumbent)
+        self._promised = height - bundle.height(move.decision)
+        self.candidate = move.decision if self._promised > 1e-10 * abs(height) + 1e-9 else self.incumbent
+        idle = np.flatnonzero(move.multipliers[1:] <= 0) + 1
+        kept = np.delete(np.arange(len(levels)), idle[: max(len(levels) - slopes.shape[1] - 2, 0)])
+        bundle.keep(kept)
+        self.multipliers = move.multipliers[kept]
+
+    def report(self) -> None:
+        found = self._run.found
+        found.objective, found.exact, found.sample_size = self.bundle.height(self.incumbent), False, self.sample.size
+        found.seconds = {"argmax": self.bundle.argmax_seconds, "lp": self._lp_seconds}
+        found.plan = self.problem.plan(self.incumbent)
+        if not self.sample.listed:
+            found.memory = self.memory
+
+    def publish(self) -> None:
+        """Hand the cuts to the first stage's pool. They hold for the sample seen so far."""
+        for intercept, slope in zip(self.bundle.intercepts, self.bundle.slopes, strict=True):
+            self.problem.pool.add_minorant(intercept, slope)
+
+    def memory(self) -> dict[str, Array]:
+        """All that a later run needs to go on. The observations are drawn again from the seed."""
+        numbers = np.array([self.sample.size, self.stiffness, self.first_stiffness])
+        cuts = {"intercepts": self.bundle.intercepts, "cut_slopes": self.bundle.slopes, "states": self.bundle.states}
+        own = {"numbers": numbers, "incumbent": self.incumbent, "stabilities": np.array(self.stabilities)}
+        return {name: array.copy() for name, array in (own | cuts | self.bundle.duals.tables()).items()}
+
+    def _recall(self, memory: dict[str, Array]) -> None:
+        blank, duals, cuts = self.memory(), len(memory.get("constant", ())), len(memory.get("intercepts", ()))
+        rows = {"numbers": 3, "incumbent": len(self.incumbent), "intercepts": cuts, "cut_slopes": cuts, "states": cuts}
+        rows |= {"stabilities": len(memory.get("stabilities", ()))}
+        fits = all(np.shape(memory.get(name)) == (rows.get(name, duals), *blank[name].shape[1:]) for name in blank)
+        if not (fits and cuts and 1 <= memory["numbers"][0] <= 1e7 and memory["numbers"].min() > 0):
+            raise PolicyError("The saved sample of the policy to resume is damaged. Solve without resume.")
+        size, self.stiffness, self.first_stiffness = memory["numbers"].tolist()
+        self.sample.advance(int(size))
+        self.bundle.duals.store(memory)
+        self.incumbent = self.candidate = memory["incumbent"]
+        self.stabilities, self._pool_sizes = memory["stabilities"].tolist(), [(0, int(0.9 * self.bundle.duals.count))]
+        everyone = np.arange(self.sample.count)
+        while (answers := self.solve(self.incumbent, everyone)) is None:
+            self.restore_feasibility()
+        self.store(self.incumbent, everyone, answers)
+        self.bundle.lists.fill(everyone, self.problem.state(self.incumbent))
+        self.bundle.intercepts, self.bundle.slopes, self.bundle.states = (
+            memory[name].copy() for name in ("intercepts", "cut_slopes", "states")
+        )
+        self.multipliers = np.ones(len(self.bundle.intercepts))
+
+    def iterate(self) -> None:
+        self.observe()
+        if not self.bundle.duals.universal:
+            self.revisit(4)
+        self.form_cuts()
+        self.elect()
+        self.step()
+        self.report()

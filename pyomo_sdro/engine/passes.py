@@ -1,0 +1,159 @@
+"""Forward and backward passes over a value model."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.engine.box import FALLING, Box
+from pyomo_sdro.engine.elastic import situation
+from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, UNBOUNDED
+from pyomo_sdro.engine.stage_solver import Answers
+from pyomo_sdro.engine.value_model import NO_STATE, ValueModel
+from pyomo_sdro.engine.verdicts import Unbounded
+from pyomo_sdro.graph.outcomes import tree_sizes
+from pyomo_sdro.graph.policy_graph import ROOT
+
+Trial = tuple[int, Array]  # a node, and a state that it hands on
+
+
+@dataclass
+class Learnt:
+    value: float = -np.inf  # at the first trial. For the root, that is the bound.
+    gain: float = 0.0  # by how much the cuts rose at all trials together. Infinite after a feasibility cut.
+    size: float = 0.0  # of the largest future cost met
+
+
+class Passes:
+    def __init__(self, model: ValueModel, rng: np.random.Generator) -> None:
+        self.model, self._rng = model, rng
+        self.drawn: dict[int, int] = {}  # the outcome that the last forward pass took after each node
+        self._boxes: dict[int, Box] = defaultdict(lambda: Box(model.magnitude))
+        self._boxed: dict[
+            tuple[int, int], tuple[float, bool]
+        ] = {}  # last boxed value, and whether looked at thoroughly
+
+    def choose(self, node: int, state: Array) -> int:
+        """Draw an outcome from a mixture of the nominal weights and the worst ones of the cut that holds here."""
+        branching, share = self.model.branching(node), self.model.settings.worst_case_sampling
+        weights = branching.outcomes.probabilities
+        if len(weights) == 1:
+            return 0
+        if branching.weights and share > 0:
+            worst = max(branching.weights, key=lambda cut: cut[0] + cut[1] @ state)[2]
+            weights = (1 - share) * weights + share / worst.sum() * worst
+        if share == 1 or branching.outcomes.probabilities[-1] == 0:  # every outcome must keep a chance
+            weights = weights + 0.05 / len(weights)
+        cumulative = weights.cumsum()
+        return min(int(cumulative.searchsorted(self._rng.random() * cumulative[-1], side="right")), len(weights) - 1)
+
+    def forward(self, node: int = ROOT, state: Array = NO_STATE) -> list[Trial]:
+        """Follow one sampled path until the last stage, or until an outcome has no optimal decision."""
+        model, trials = self.model, []
+        while True:
+            branching, member = model.branching(node), self.choose(node, state)
+            trials.append((node, state))
+            self.drawn[node] = member
+            if branching.last:
+                return trials
+            child = int(branching.outcomes.nodes[member])
+            answers = model.solve(child, branching.filled, np.array([member]), state[None], primal=True)
+            if answers.status[0] != OPTIMAL:
+                return trials
+            node, state = child, model.outgoing(child, answers.primal[0])
+
+    def backward(self, trials: list[Trial]) -> Learnt:
+        """Add a cut at each trial, from the last to the first.
+
+        A cut needs finite lower bounds on all the outcomes' values. Where a child has no cuts yet, or is unbounded,
+        trials of its own are put on top of the stack first.
+        """
+        model, stack, learnt = self.model, list(trials), Learnt()
+        while stack:
+            node, state = stack[-1]
+            if blind := self._blind_children(node, state):
+                stack += blind
+                continue
+            answers = self.evaluate(node, state)
+            if answers.reasons:
+                model.cut_off(node, state, answers)
+                learnt.gain = np.inf
+            elif answers.status.any():
+                stack += self._towards_unbounded(node, state, answers)
+                continue
+            else:
+                weights, gain = model.learn(node, state, answers.values, answers.slopes)
+                learnt = Learnt(weights.value, learnt.gain + gain, max(learnt.size, abs(weights.value)))
+            stack.pop()
+        return learnt
+
+    def evaluate(self, node: int, state: Array) -> Answers:
+        """A minorant of each outcome's value."""
+        return self.model.solve_children(node, state)
+
+    def bound(self) -> float:
+        """The first call also gives every node its first cut, after which no LP is unbounded."""
+        return self.backward([(ROOT, NO_STATE)]).value
+
+    def _blind_children(self, node: int, state: Array) -> list[Trial]:
+        """A trial for each child without cuts. None at all if one is infeasible, for that comes first."""
+        model, trials = self.model, []
+        for child, member in {
+            child: members[:1] for child, members in model.branching(node).groups if not model.sighted(child)
+        }.items():
+            outgoing, value = self._decide(node, member, state)
+            if value == np.inf:
+                return []
+            trials.append((child, outgoing))
+        return trials
+
+    def _towards_unbounded(self, node: int, state: Array, answers: Answers) -> list[Trial]:
+        branching = self.model.branching(node)
+        unbounded = np.flatnonzero(answers.status == UNBOUNDED)
+        member, child = unbounded[:1], int(branching.outcomes.nodes[unbounded[0]])
+        outgoing, value = self._decide(node, member, state)
+        box, key = self._boxes[child], (node, int(member[0]))
+        before, thorough = self._boxed.get(key, (-np.inf, False))
+        if value > before + 1e-7 * abs(value):
+            self._boxed[key] = value, False
+        elif not box.largest:  # the cuts here are as good as they get: look further out
+            box.grow()
+            del self._boxed[key]
+        elif thorough:
+            raise self._unbounded(node, unbounded, FALLING)
+        else:
+            self._boxed[key] = value, True
+            return self._thorough(child, outgoing)
+        return self.forward(child, outgoing)
+
+    def _decide(self, node: int, member: IntArray, state: Array) -> tuple[Array, float]:
+        """The state that one outcome hands on and its value, from within a box if its LP is unbounded."""
+        model, branching = self.model, self.model.branching(node)
+        child = int(branching.outcomes.nodes[member[0]])
+        answers = model.solve(child, branching.filled, member, state[None], primal=True)
+        if answers.status[0] == UNBOUNDED:
+            answers = self._boxes[child].solve(model.solver(child), branching.filled, member, state)
+        if answers.status[0] == UNBOUNDED:
+            unbounded = np.flatnonzero(model.solve_children(node, state).status == UNBOUNDED)
+            alike = unbounded if branching.last else unbounded[branching.outcomes.nodes[unbounded] == child]
+            raise self._unbounded(node, alike, "the objective improves without limit")
+        return model.outgoing(child, answers.primal[0]), np.inf if answers.reasons else float(answers.values[0])
+
+    def _thorough(self, node: int, state: Array) -> list[Trial]:
+        """Trials on all paths from here if they are few, else on many."""
+        model, trials = self.model, [(node, state)]
+        if sum(tree_sizes(model.graph, node)) > 20_000:
+            return [trial for _ in range(50) for trial in self.forward(node, state)]
+        for parent, incoming in trials:
+            if not model.branching(parent).last:
+                answers, children = model.solve_children(parent, incoming, True), model.branching(parent).outcomes.nodes
+                solved = np.flatnonzero(answers.status != INFEASIBLE)
+                trials += [(int(children[at]), model.outgoing(children[at], answers.primal[at])) for at in solved]
+        return trials
+
+    def _unbounded(self, node: int, members: IntArray, what: str) -> Unbounded:
+        graph, outcomes = self.model.graph, self.model.branching(node).outcomes
+        child = graph.nodes[outcomes.nodes[members[0]]]
+        where = situation(graph.stages[child.stage], outcomes.points[members[0]], child.name)
+        return Unbounded(f"{where}, {what}.", node, members)

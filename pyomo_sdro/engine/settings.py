@@ -1,0 +1,20 @@
+"""The options that drivers read."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    tolerance: float = 1e-4
+    sampling_tolerance: float = 1e-4  # of the in-sample rule
+    seed: int = 0
+    replication: int = 0
+    iteration_limit: int | None = None
+    lp_solver: str = "auto"
+    variant: str = "single_cut"
+    worst_case_sampling: float = 0.5
+
+    @property
+    def window(self) -> int:
+        """Over how many iterations the in-sample rule looks back, as in Sen and Liu."""
+        return 64 if self.sampling_tolerance >= 1e-2 else 256 if self.sampling_tolerance >= 1e-3 else 512

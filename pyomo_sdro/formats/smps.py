@@ -1,0 +1,212 @@
+"""Read an SMPS problem into an ordinary model."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from pyomo_sdro.errors import FormatError, SdroWarning
+from pyomo_sdro.formats.core_file import Core, Place, read_core
+from pyomo_sdro.formats.smps_tree import Branch, grow
+from pyomo_sdro.formats.stoch_file import Element, Entry, Stoch
+from pyomo_sdro.formats.time_file import Periods, read_time
+from pyomo_sdro.modeling.random_var import RandomVar
+from pyomo_sdro.modeling.scenario_tree import ScenarioTree
+from pyomo_sdro.modeling.stage import Stage
+from pyomo_sdro.text import PathLike, read_text
+
+Read = TypeVar("Read")
+CORE, TIME, STOCH = (".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch", ".sce")
+
+
+def read_smps(core: PathLike, time: PathLike | None = None, stoch: PathLike | None = None) -> Any:
+    """Return the model of an SMPS problem. By default the time and stoch files lie beside the core file.
+
+    Stage t, counted from one, is `m.stage[t]`, with the variables `x[column]`, the constraints `row[name]` and the
+    objective `cost`. Its RandomVars are `independent`, `block_1`, ... and `scenario`, indexed by entry.
+    """
+    numbers = _either_format(core, read_core)
+    periods = _either_format(
+        time or _sibling(core, TIME), lambda path, text, fixed: read_time(path, text, numbers, fixed)
+    )
+    random = _either_format(
+        stoch or _sibling(core, STOCH), lambda path, text, fixed: Stoch(path, text, numbers, periods, fixed)
+    )
+    with PauseGC():
+        return _Builder(numbers, periods, random).model
+
+
+def _sibling(core: PathLike, endings: tuple[str, ...]) -> Path:
+    core = Path(core)
+    beside = [path for path in sorted(core.parent.iterdir()) if path.suffix.lower() in endings]
+    found = [path for path in beside if path.stem == core.stem] or [
+        path for path in beside if path.stem.lower() == core.stem.lower()
+    ]
+    what = "time" if endings is TIME else "stoch"
+    if len(found) != 1:
+        problem = f"has no {what} file beside it ({', '.join(core.stem + ending for ending in endings)})"
+        problem = f"has several {what} files: {', '.join(path.name for path in found)}" if found else problem
+        raise FormatError(f"{core} {problem}. Name the one to use: read_smps(core, time, stoch).")
+    return found[0]
+
+
+def _either_format(path: PathLike, read: Callable[[str, str, bool], Read]) -> Read:
+    """Free format comes first. Only fixed columns can hold names with spaces."""
+    text = read_text(path)
+    try:
+        return read(os.fspath(path), text, False)
+    except FormatError as error:
+        try:
+            return read(os.fspath(path), text, True)
+        except FormatError:
+            raise error from None
+
+
+def _label(entry: Entry) -> str:
+    kind, column, row = entry[0]
+    if kind == "matrix":
+        return f"{column} in {row}"
+    return row if kind == "rhs" else f"{'fixed' if len(entry) > 1 else kind} {row or column}"
+
+
+class _Builder:
+    def __init__(self, core: Core, periods: Periods, stoch: Stoch) -> None:
+        self._core, self._periods = core, periods
+        self.model = pyo.ConcreteModel(name=core.name or "SMPS problem")
+        self.model.stage = Stage(range(1, len(periods.names) + 1))
+        self._stages = list(self.model.stage.values())
+        self._values: dict[Place, Any] = dict(core.numbers)  # a number, or the RandomVar that stands there
+        self._seen_in: dict[Place, int] = {}
+        self._add_elements(stoch)
+        if stoch.scenarios:
+            self._add_tree(grow(stoch.scenarios, core, periods))
+        self._add_linear_program()
+
+    def _declare(self, period: int, name: str, entries: list[Entry], distribution: Any) -> None:
+        variable = RandomVar([_label(entry) for entry in entries], distribution=distribution)
+        self._stages[period].add_component(name, variable)
+        for entry in entries:
+            self._values.update(dict.fromkeys(entry, variable[_label(entry)]))
+            self._seen_in.update(dict.fromkeys(entry, period))
+
+    def _period(self, element: Element) -> int:
+        """An entry is seen in the period that it stands in. Only a cost may be seen later, if the file says so."""
+        own = {self._periods.of(entry[0]) for entry in element.entries}
+        stated = min(own) if element.stated is None else element.stated
+        if stated > min(own):
+            early = [
+                entry
+                for entry in element.entries
+                if self._periods.of(entry[0]) < stated and entry[0][2] != self._core.objective
+            ]
+            if early:
+                raise element.card.error(
+                    f"{_label(early[0])} is needed before the period {self._periods.names[stated]} that it is given for."
+                )
+        elif stated < min(own):
+            names = self._periods.names
+            message = f"{element.card.place}: {_label(element.entries[0])} stands in {names[min(own)]}, and is seen there, not in {names[stated]}."
+            warnings.warn(message, SdroWarning, stacklevel=5)
+        return max(stated, min(own))
+
+    def _add_elements(self, stoch: Stoch) -> None:
+        singles: dict[int, dict[Entry, Any]] = {}
+        for entry, element in stoch.independent.items():
+            singles.setdefault(self._period(element), {})[entry] = element.distribution
+        for period, laws in singles.items():
+            self._declare(period, "independent", list(laws), {_label(entry): law for entry, law in laws.items()})
+        for number, block in enumerate(stoch.blocks.values(), start=1):
+            if block.entries:
+                self._declare(self._period(block), f"block_{number}", block.entries, block.distribution)
+
+    def _add_tree(self, layers: list[list[Branch]]) -> None:
+        self.model.tree = tree = ScenarioTree()
+        made = {}
+        for period, layer in enumerate(layers):
+            varying = []
+            for place in dict.fromkeys(place for node in layer for place in node.values):
+                values = {node.values.get(place, self._core.value(place)) for node in layer}
+                if len(values) == 1:
+                    self._values[place] = values.pop()
+                elif all(map(math.isfinite, values)):
+                    varying.append(place)
+                else:
+                    raise self._core.cards[place].error(
+                        f"{_label((place,))} must be finite in all scenarios, or in none."
+                    )
+            if varying:
+                self._declare(period, "scenario", [(place,) for place in varying], None)
+            for node in layer:
+                given = (
+                    {"scenario": [node.values.get(place, self._core.value(place)) for place in varying]}
+                    if varying
+                    else {}
+                )
+                if period == 0 and len(layer) == 1:
+                    made[node], tree.root.values = tree.root, given
+                else:
+                    parent, whole = (
+                        (tree.root, 1.0) if node.parent is None else (made[node.parent], node.parent.probability)
+                    )
+                    made[node] = parent.add(node.probability / whole, given, name=node.name)
+
+    def _add_linear_program(self) -> None:
+        core, periods, values, variables = self._core, self._periods, self._values, {}
+        for stage, columns in zip(self._stages, _grouped(periods.of_column, len(self._stages)), strict=True):
+            stage.x = pyo.Var(columns)
+            for name, variable in stage.x.items():
+                variable.bounds = values.get(("lower", name, ""), 0.0), values.get(("upper", name, ""), math.inf)
+                variable.domain, variables[name] = pyo.Integers if core.columns[name] else pyo.Reals, variable
+        bodies: dict[str, list[Any]] = {row: [] for row in core.rows}
+        costs: list[list[Any]] = [[] for _ in self._stages]
+        for place, value in values.items():
+            kind, column, row = place
+            if kind == "matrix" and row == core.objective:
+                costs[max(periods.of(place), self._seen_in.get(place, 0))].append(
+                    MonomialTermExpression((value, variables[column]))
+                )
+            elif kind == "matrix" and row in periods.of_row and not (isinstance(value, float) and value == 0):
+                if periods.of_column[column] > periods.of_row[row]:
+                    raise core.cards[place].error(
+                        f"the row {row} holds the column {column} of a later period. Check the time file."
+                    )
+                bodies[row].append(MonomialTermExpression((value, variables[column])))
+        constant = ("rhs", "", core.objective)
+        if constant in values:
+            costs[self._seen_in.get(constant, 0)].append(-values[constant])
+        for stage, rows, cost in zip(self._stages, _grouped(periods.of_row, len(self._stages)), costs, strict=True):
+            stage.row = pyo.Constraint(rows)
+            for row in rows:
+                body = LinearExpression(bodies[row] or [MonomialTermExpression((0, next(iter(variables.values()))))])
+                lower, upper = self._sides(row)
+                stage.row[row] = body == lower if lower is upper else (lower, body, upper)
+            stage.cost = pyo.Objective(
+                expr=LinearExpression(cost) if cost else 0, sense=pyo.maximize if core.maximise else pyo.minimize
+            )
+
+    def _sides(self, row: str) -> tuple[Any, Any]:
+        kind, side, span = (
+            self._core.rows[row],
+            self._values.get(("rhs", "", row), 0.0),
+            self._values.get(("range", "", row)),
+        )
+        if isinstance(side, float) and math.isinf(side) and (span is not None or kind != ("L" if side > 0 else "G")):
+            raise self._core.cards["rhs", "", row].error(f"nothing meets the infinite right-hand side of {row}.")
+        if span is None:
+            return -math.inf if kind == "L" else side, math.inf if kind == "G" else side
+        if kind == "E" and not isinstance(span, float):
+            return side + (span - abs(span)) / 2, side + (span + abs(span)) / 2
+        return (side - abs(span), side) if kind == "L" or (kind == "E" and span < 0) else (side, side + abs(span))
+
+
+def _grouped(periods: dict[str, int], count: int) -> list[list[str]]:
+    groups: list[list[str]] = [[] for _ in range(count)]
+    for name, period in periods.items():
+        groups[period].append(name)
+    return groups

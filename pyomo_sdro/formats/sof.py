@@ -1,0 +1,209 @@
+"""Read StochOptFormat 1 into an ordinary model."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.core as pyo
+
+from pyomo_sdro.checks import normalised
+from pyomo_sdro.distributions.discrete import Discrete
+from pyomo_sdro.errors import DataError
+from pyomo_sdro.formats.export import Unique
+from pyomo_sdro.formats.json_value import Json
+from pyomo_sdro.formats.mof import Function, Subproblem, read_subproblem
+from pyomo_sdro.modeling.markov_chain import MarkovChain
+from pyomo_sdro.modeling.random_var import RandomVar
+from pyomo_sdro.modeling.stage import Stage
+from pyomo_sdro.text import PathLike
+
+
+@dataclass
+class _Node:
+    name: str
+    source: Json
+    problem: Subproblem
+    outcomes: list[tuple[float, list[float]]]  # a probability, and the random variables' values
+
+
+def read_sof(path: PathLike) -> Any:
+    """Return the model of a StochOptFormat file, whose policy graph must fall into stages.
+
+    Stage t, counted from one, is `m.stage[t]`, with the variables `x[name]`, the constraints `row[name]`, the
+    objective `cost` and the RandomVar `random[name]`. Several nodes in a stage become the MarkovChain `m.chain`.
+    """
+    top = Json.read(path).only(
+        "version", "name", "author", "date", "description", "root", "nodes", "subproblems", "validation_scenarios"
+    )
+    if top.get("version").get("major").number() != 1:
+        raise top.get("version").error("only StochOptFormat 1 is supported.")
+    root = top.get("root").only("state_variables", "successors")
+    layers, edges, discounts = _layers(top, root)
+    senses = {node.problem.sense for layer in layers for node in layer} - {"feasibility"}
+    if len(senses) > 1:
+        raise top.get("subproblems").error("some subproblems minimise and others maximise.")
+    model = pyo.ConcreteModel(name=top.get("name", "StochOptFormat problem").text())
+    model.stage = Stage(range(1, len(layers) + 1))
+    states: dict[str, Any] = {name: value.number() for name, value in root.get("state_variables").items()}
+    regimes = []
+    for stage, layer, discount in zip(model.stage.values(), layers, discounts, strict=True):
+        builder = _StageBuilder(stage, layer)
+        states = builder.build(states, discount, pyo.maximize if senses == {"max"} else pyo.minimize)
+        regimes.append(builder.regimes)
+    if any(len(layer) > 1 for layer in layers):
+        steps = [
+            {source: _spread(edge[name], after) for name, own in before.items() for source in own}
+            for before, after, edge in zip([{"": {"": None}}, *regimes], regimes, edges, strict=False)
+        ]
+        states_by_stage = [
+            {name: values for own in layer.values() for name, (_, values) in own.items()} for layer in regimes
+        ]
+        model.chain = MarkovChain(states_by_stage, steps[1:], steps[0][""])
+    return model
+
+
+def _spread(successors: dict[str, float], regimes: dict[str, dict[str, tuple[float, Any]]]) -> dict[str, float]:
+    return {name: chance * share for node, chance in successors.items() for name, (share, _) in regimes[node].items()}
+
+
+def _layers(top: Json, root: Json) -> tuple[list[list[_Node]], list[dict[str, dict[str, float]]], list[float]]:
+    """Probability that leaves the graph is a discount, which must be the same for all nodes of a stage."""
+    layers, edges, discounts, seen, problems = [], [], [1.0], set[str](), dict[str, Subproblem]()
+    sources = {"": root}
+    while True:
+        edge = {
+            name: {key: value.number() for key, value in source.get("successors", {}).items()}
+            for name, source in sources.items()
+        }
+        totals = {name: sum(successors.values()) for name, successors in edge.items()}
+        for name, total in totals.items():
+            if min(edge[name].values(), default=0.0) < 0 or total > 1.005:
+                raise sources[name].error(
+                    f"the probabilities of the successors must not be negative, and sum to {total:g}."
+                )
+            if abs(min(total, 1.0) - min(max(totals.values()), 1.0)) > 1e-6:
+                raise sources[name].error(
+                    "its paths end earlier than those of other nodes of its stage, which is not supported."
+                )
+        if not (going_on := max(totals.values())):
+            if not layers:
+                raise root.error("the root has no successors.")
+            return layers, edges, discounts[1:]
+        discounts.append(discounts[-1] * (going_on if going_on < 1 - 1e-6 else 1.0))
+        edges.append(
+            {
+                name: {key: value / totals[name] for key, value in each.items() if value > 0}
+                for name, each in edge.items()
+            }
+        )
+        sources = {name: top.get("nodes").get(name) for successors in edges[-1].values() for name in successors}
+        if again := seen.intersection(sources):
+            raise sources[min(again)].error(
+                "this node lies on a cycle, or in two stages. Only graphs that fall into stages are supported."
+            )
+        seen.update(sources)
+        layers.append([_node(name, source, top, problems) for name, source in sources.items()])
+
+
+def _node(name: str, source: Json, top: Json, problems: dict[str, Subproblem]) -> _Node:
+    key = source.only("subproblem", "realizations", "successors").get("subproblem").text()
+    if key not in problems:
+        problems[key] = read_subproblem(top.get("subproblems").get(key))
+    problem, realizations = problems[key], list(source.get("realizations", []))
+    if not realizations and problem.random:
+        raise source.error(f"there are no realizations for {problem.random[0]}.")
+    points = [
+        [each.get("support").only(*problem.random).get(name).number() for name in problem.random]
+        for each in realizations
+    ]
+    try:
+        weights = normalised(
+            [each.get("probability").number() for each in realizations] or [1.0], f"the realizations of node {name}"
+        )
+    except DataError as error:
+        raise source.error(str(error)) from None
+    return _Node(name, source, problem, list(zip(weights.tolist(), points or [[]], strict=True)))
+
+
+class _StageBuilder:
+    """Nodes of one stage may differ in their numbers. Each number that does becomes a value of the chain."""
+
+    def __init__(self, stage: Any, layer: list[_Node]) -> None:
+        self._stage, self._layer, self._first = stage, layer, layer[0].problem
+        self._problems = list({id(node.problem): node.problem for node in layer}.values())
+        for node in layer:
+            if _shape(node.problem) != _shape(self._first):
+                raise node.source.error(
+                    f"its subproblem has other variables or constraints than that of {layer[0].name} in the same stage."
+                )
+        self._shared = all(node.outcomes == layer[0].outcomes for node in layer)
+        self._given: list[Callable[[Subproblem], float]] = []
+        self.regimes: dict[str, dict[str, tuple[float, Any]]] = {}  # by node, its states of the chain with their shares
+
+    def _number(self, of: Callable[[Subproblem], float]) -> Any:
+        if len(values := {of(problem) for problem in self._problems}) == 1:
+            return values.pop()
+        if not all(abs(value) < 1e20 for value in values):
+            raise self._first.source.error("a bound is infinite in some nodes of its stage, and finite in others.")
+        self._given.append(of)
+        self._stage.add_component(f"datum_{len(self._given)}", datum := RandomVar())
+        return datum
+
+    def _expression(self, of: Callable[[Subproblem], Function], symbols: dict[str, Any]) -> Any:
+        terms = dict.fromkeys(term for problem in self._problems for term in of(problem))
+        numbers = (self._number(lambda problem, term=term: of(problem).get(term, 0.0)) for term in terms)  # type: ignore[misc]
+        return pyo.quicksum(
+            math.prod((symbols[name] for name in term), start=number)
+            for term, number in zip(terms, numbers, strict=True)
+        )
+
+    def build(self, states: dict[str, Any], discount: float, sense: Any) -> dict[str, Any]:
+        """Return the outgoing states."""
+        stage, first, outcomes = self._stage, self._first, self._layer[0].outcomes
+        if missing := [name for name in first.states if name not in states]:
+            raise first.source.error(f"the state {missing[0]!r} has no value from the root or the stage before.")
+        stage.x = pyo.Var(first.decisions)
+        symbols = dict(stage.x.items()) | {incoming: states[name] for name, (incoming, _) in first.states.items()}
+        if first.random:
+            law = (
+                Discrete([point for _, point in outcomes], [weight for weight, _ in outcomes]) if self._shared else None
+            )
+            stage.random = RandomVar(first.random, distribution=law)
+            symbols |= dict(stage.random.items())
+        for name, variable in stage.x.items():
+            variable.domain = pyo.Integers if name in first.integer else pyo.Reals
+            variable.bounds = [
+                self._number(lambda problem, at=at, name=name: problem.bounds.get(name, (-math.inf, math.inf))[at])
+                for at in (0, 1)
+            ]  # type: ignore[misc]
+        unique = Unique()
+        names = [unique(row.name) for row in first.rows]
+        stage.row = pyo.Constraint(names)
+        for at, name in enumerate(names):
+            body = self._expression(lambda problem, at=at: problem.rows[at].function, symbols)  # type: ignore[misc]
+            lower = self._number(lambda problem, at=at: problem.rows[at].lower)  # type: ignore[misc]
+            equal = all(problem.rows[at].lower == problem.rows[at].upper for problem in self._problems)
+            upper = lower if equal else self._number(lambda problem, at=at: problem.rows[at].upper)  # type: ignore[misc]
+            stage.row[name] = (
+                lower,
+                pyo.expr.LinearExpression([body]) if isinstance(body, int | float) else body,
+                upper,
+            )
+        stage.cost = pyo.Objective(
+            expr=discount * self._expression(lambda problem: problem.objective, symbols), sense=sense
+        )
+        unique = Unique()
+        for node in self._layer:
+            data = {f"datum_{number}": of(node.problem) for number, of in enumerate(self._given, start=1)}
+            parts = (
+                [(1.0, {})]
+                if self._shared or not first.random
+                else [(weight, {"random": point}) for weight, point in node.outcomes]
+            )
+            self.regimes[node.name] = {unique(node.name): (weight, data | values) for weight, values in parts}
+        return {name: symbols[outgoing] for name, (_, outgoing) in first.states.items()}
+
+
+def _shape(problem: Subproblem) -> tuple[Any, ...]:
+    return problem.states, problem.random, set(problem.variables), problem.integer, len(problem.rows)

@@ -1,0 +1,143 @@
+"""Make one stage's decisions for many situations at once, in the graph's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.engine.box import Box
+from pyomo_sdro.engine.elastic import situation
+from pyomo_sdro.engine.extensive_form import ExtensiveForm
+from pyomo_sdro.engine.extensive_solver import ExtensiveSolver, Solved
+from pyomo_sdro.engine.lp.batch import UNBOUNDED, Batch, LinearProgram, Pattern
+from pyomo_sdro.engine.lp.cut_pool import CutPool
+from pyomo_sdro.engine.lp.highs_solver import HighsSolver
+from pyomo_sdro.engine.plan import Plan, Step
+from pyomo_sdro.engine.settings import Settings
+from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.verdicts import Infeasible, Unbounded
+from pyomo_sdro.errors import PolicyError
+from pyomo_sdro.graph.outcomes import Outcomes
+from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.scaling import Prepared
+
+
+@dataclass(frozen=True)
+class Rule:
+    """All that deciding takes. It can travel to a worker."""
+
+    prepared: Prepared
+    solved: PolicyGraph | None  # the tree to look ahead in, for a policy without cuts
+    pools: dict[int, CutPool]
+    plan: Plan
+    lp_solver: str = "auto"
+
+
+@dataclass(frozen=True)
+class Decided:
+    decisions: Array  # (situations, columns), NaN where there is none
+    duals: Array  # (situations, rows) if asked for
+    reasons: dict[int, str]  # for each situation without a decision
+
+
+class Controller:
+    """Follows the plan where it has an entry. Elsewhere it solves the stage with its cuts, or the rest of the tree."""
+
+    def __init__(self, rule: Rule) -> None:
+        self._rule, self._graph = rule, rule.prepared.graph
+        self._model = ValueModel(self._graph, Settings(lp_solver=rule.lp_solver), rule.prepared.units.magnitude)
+        self._model.pools = dict(rule.pools)
+
+    def decide(self, stage: int, nodes: IntArray, points: Array, states: Array, duals: bool = False) -> Decided:
+        problem, situations = self._graph.stages[stage], Step.situations_of(nodes, points, states)
+        first, group = distinct_rows(situations)
+        nodes, points, states, step = nodes[first], points[first], states[first], self._rule.plan.get(stage)
+        entries = np.full(len(first), -1) if step is None else step.find(situations[first])
+        made = Decided(
+            np.full((len(first), len(problem.columns)), np.nan),
+            np.full((len(first), len(problem.rows) * duals), np.nan),
+            {},
+        )
+        wanted, last = np.flatnonzero((entries < 0) | duals), stage == len(self._graph.stages) - 1
+        if self._rule.solved is not None and not last:
+            self._look_ahead(wanted, nodes, points, states, made)
+        elif len(wanted):
+            self._by_cuts(stage, wanted, np.full(len(nodes), nodes[0]) if last else nodes, points, states, made)
+        if step is not None:
+            made.decisions[entries >= 0] = step.decisions[entries[entries >= 0]]
+        lacking = np.flatnonzero(np.isin(group, [at for at in made.reasons if entries[at] < 0]))
+        return Decided(made.decisions[group], made.duals[group], {int(at): made.reasons[group[at]] for at in lacking})
+
+    def _by_cuts(
+        self, stage: int, wanted: IntArray, nodes: IntArray, points: Array, states: Array, made: Decided
+    ) -> None:
+        model, problem = self._model, self._graph.stages[stage]
+        filled, mixed = model.data[stage].fill(points), problem.integer.any()
+        if len(problem.rows) > 50 and not np.ptp(states, axis=0).any():
+            wanted = filled.tour[np.isin(filled.tour, wanted)]
+        for node in np.unique(nodes[wanted]).tolist():
+            members = wanted[nodes[wanted] == node]
+            solver = model.new_solver(node, mip=(1e-9, lambda: None)) if mixed else model.solver(node)
+            answers = solver.solve(filled, members, states[members], True)
+            solved = answers.status == 0
+            made.decisions[members[solved]] = answers.primal[solved, : len(problem.columns)]
+            made.reasons.update({int(members[at]): reason for at, reason in answers.reasons.items()})
+            for member in members[answers.status == UNBOUNDED].tolist():  # a run that was cut short may lack the cuts
+                boxed = Box(model.magnitude).solve(solver, filled, np.array([member]), states[member])
+                if boxed.status[0]:
+                    made.reasons[member] = f"{situation(problem, points[member], '')}, the objective has no limit."
+                else:
+                    made.decisions[member] = boxed.primal[0, : len(problem.columns)]
+            if made.duals.shape[1] and not mixed:
+                made.duals[members] = solver.all_row_duals(filled, members, states[members])
+
+    def _solve_rest(self, node: int, state: Array, only: Outcomes | None) -> tuple[ExtensiveSolver, Solved]:
+        graph = self._rule.solved
+        assert graph is not None
+        solver = ExtensiveSolver(graph, ExtensiveForm(graph, node, state, only), self._model.magnitude, 1e-7)
+        return solver, min(solver.solutions(), key=lambda solved: solved.value)
+
+    def _look_ahead(self, wanted: IntArray, nodes: IntArray, points: Array, states: Array, made: Decided) -> None:
+        for at in wanted.tolist():
+            stage = self._graph.nodes[nodes[at]].stage
+            parent = self._graph.layers[stage - 1][0] if stage else 0
+            try:
+                solver, solved = self._solve_rest(parent, states[at], Outcomes(points[[at]], np.ones(1), nodes[[at]]))
+            except (Infeasible, Unbounded) as verdict:
+                made.reasons[at] = str(verdict)
+                continue
+            made.decisions[at] = solved.primal[solver.form.layers[0].columns[0]]
+            if made.duals.shape[1]:
+                made.duals[at] = solver.duals()[0][solver.form.layers[0].rows[0]]
+
+    def future_cost(self, node: int, state: Array) -> tuple[float, Array]:
+        """The value and slopes of a node's future cost, at the state that it hands on. Infinite if that is infeasible."""
+        if self._model.is_last(node):
+            return 0.0, np.zeros(0)
+        if self._rule.solved is not None:
+            try:
+                solver, solved = self._solve_rest(node, state, None)
+            except Infeasible:
+                return np.inf, np.full(len(state), np.nan)
+            return solved.value, solver.duals()[1][: len(state)]
+        pool = self._model.pool(node)
+        if not pool.bounding:
+            raise PolicyError("The run ended before this stage had a cut, so its future cost is unknown. Resume it.")
+        count, none, nothing = len(state) + 1 + pool.helpers, np.zeros(0, dtype=np.int64), np.zeros((1, 0))
+        bounds = (
+            np.concatenate([state, [-np.inf], pool.helper_lower]),
+            np.concatenate([state, [np.inf], pool.helper_upper]),
+        )
+        pattern, rows = (
+            Pattern(none, np.arange(len(state)), none, none, none),
+            (sparse.csr_array((0, count)), np.zeros(0), np.zeros(0)),
+        )
+        program = LinearProgram(np.eye(1, count, len(state))[0], *bounds, *rows, pattern, np.arange(len(state) + 1))
+        batch = Batch(nothing, nothing, state[None], state[None], nothing, nothing)
+        found = HighsSolver(program, pool).solve(batch, np.zeros(1, dtype=np.int64), nothing, False)
+        return (
+            (np.inf, np.full(len(state), np.nan))
+            if found.status[0]
+            else (float(found.objective[0]), found.reduced_costs[0])
+        )

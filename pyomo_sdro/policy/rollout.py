@@ -1,0 +1,73 @@
+"""Follow a policy along paths."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.engine.workers import Crew, spread
+from pyomo_sdro.policy.controller import Controller, Rule
+from pyomo_sdro.policy.scenarios import Scenarios
+
+_BLOCK = 1000  # paths. Each block starts from new LPs, so the answer does not depend on who runs it.
+
+
+@dataclass(frozen=True)
+class Trace:
+    """In the user's units, with costs still minimised. A path is NaN from the stage where it has no decision."""
+
+    costs: Array  # (paths, stages)
+    decisions: list[Array]  # by stage, (paths, columns kept)
+    duals: list[Array]  # by stage, (paths, declared rows) if asked for
+    reasons: dict[int, str]  # by path
+
+    @property
+    def totals(self) -> Array:
+        return np.where(np.isnan(self.costs).any(axis=1), np.inf, self.costs.sum(axis=1))
+
+
+def roll_out(
+    rule: Rule,
+    scenarios: Scenarios,
+    kept: list[IntArray] | None = None,
+    duals: bool = False,
+    crew: Crew | None = None,
+    check: Callable[[], None] = lambda: None,
+) -> Trace:
+    kept = kept or [np.zeros(0, dtype=np.int64)] * len(scenarios.nodes)
+    tasks = [(scenarios[start : start + _BLOCK], kept, duals) for start in range(0, len(scenarios), _BLOCK)]
+    blocks = [block for _, block in sorted(spread(crew, rule, _block, tasks, check), key=lambda pair: pair[0])]
+    return Trace(
+        np.vstack([block.costs for block in blocks]),
+        [np.vstack(parts) for parts in zip(*(block.decisions for block in blocks), strict=True)],
+        [np.vstack(parts) for parts in zip(*(block.duals for block in blocks), strict=True)],
+        {_BLOCK * number + path: why for number, block in enumerate(blocks) for path, why in block.reasons.items()},
+    )
+
+
+def _block(rule: Rule, task: tuple[Scenarios, list[IntArray], bool]) -> Trace:
+    (scenarios, kept, duals), prepared, controller = task, rule.prepared, Controller(rule)
+    count, units = len(scenarios), prepared.units
+    trace = Trace(np.full((count, len(kept)), np.nan), [], [], {})
+    alive, states = np.arange(count), np.zeros((count, 0))
+    for at, (stage, lifted) in enumerate(zip(prepared.declared.stages, prepared.graph.stages, strict=True)):
+        trace.decisions.append(np.full((count, len(kept[at])), np.nan))
+        trace.duals.append(np.full((count, stage.declared_rows * duals), np.nan))
+        if not len(alive):
+            continue
+        points = scenarios.points[at][alive]
+        made = controller.decide(at, scenarios.nodes[at][alive], points, states, duals)
+        decisions, incoming = made.decisions * units.columns[at], states * prepared.state_units(at - 1)
+        trace.costs[alive, at] = stage.cost_of(
+            decisions[:, : len(stage.columns)], incoming[:, : stage.incoming], stage.fill(points)
+        )
+        trace.decisions[at][alive] = decisions[:, kept[at]]
+        if duals:
+            trace.duals[at][alive] = (made.duals * units.cost / units.rows[at])[:, : stage.declared_rows]
+        trace.costs[alive[list(made.reasons)], at] = np.nan
+        trace.reasons.update({int(alive[place]): why for place, why in made.reasons.items()})
+        alive, states = (
+            np.delete(part, list(made.reasons), axis=0) for part in (alive, made.decisions[:, lifted.state])
+        )
+    return trace

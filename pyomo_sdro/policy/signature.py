@@ -1,0 +1,123 @@
+"""Enough about a model to tell whether a policy still fits it, and to name what has changed."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from pyomo_sdro.errors import listing
+from pyomo_sdro.graph.outcomes import draw_noise
+from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.scaling import Prepared
+from pyomo_sdro.graph.stage import Kind, StageProblem
+
+Signature = dict[str, Any]
+_NAMES = {"variables": "variables", "state": "state", "random": "random values", "nodes": "nodes"}
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.blake2b(digest_size=8)
+    for part in parts:
+        digest.update(part.encode() if isinstance(part, str) else (np.asarray(part, dtype="<f8") + 0.0).tobytes())
+        digest.update(b"|")
+    return digest.hexdigest()
+
+
+def signature(prepared: Prepared) -> Signature:
+    graph, units = prepared.declared, prepared.units
+    stages = [
+        {
+            "name": stage.name,
+            "variables": list(lifted.columns),
+            "state": list(lifted.state_names),
+            "random": list(stage.random_names),
+            "nodes": [graph.nodes[node].name for node in graph.layers[place]],
+            "data": _data(stage),
+            "distribution": _distribution(graph, place),
+            "criteria": [
+                graph.nodes[node].criterion.describe() for node in (graph.layers[place - 1] if place else [0])
+            ],
+        }
+        for place, (stage, lifted) in enumerate(zip(graph.stages, prepared.graph.stages, strict=True))
+    ]
+    return {"sense": graph.sense, "units": _digest(*units.columns, *units.rows, units.cost), "stages": stages}
+
+
+def _data(stage: StageProblem) -> dict[str, str]:
+    """A digest for each variable's cost and bounds, and for each constraint."""
+    parts: dict[str, list[Any]] = {"the objective": [stage.constant, stage.state_cost]}
+    for column, name in enumerate(stage.columns):
+        parts[f"the cost of {name}"] = [stage.cost[column]]
+        parts[f"the bounds of {name}"] = [stage.lower[column], stage.upper[column], stage.integer[column]]
+    for row, name in enumerate(stage.rows):
+        numbers = parts.setdefault(f"constraint {name}", [])
+        numbers += [stage.row_lower[row], stage.row_upper[row]]
+        for matrix in (stage.matrix, stage.technology):
+            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            numbers += [matrix.indices[span], matrix.data[span]]
+    entries, formulas = stage.entries, stage.entries.formulas
+    for entry, (kind, row, column) in enumerate(zip(entries.kind, entries.row, entries.column, strict=True)):
+        key = "the objective"
+        if row >= 0:
+            key = f"constraint {stage.rows[row]}"
+        elif kind in (Kind.LOWER, Kind.UPPER, Kind.COST):
+            key = f"the {'cost' if kind == Kind.COST else 'bounds'} of {stage.columns[column]}"
+        span, steps = slice(*formulas.linear.indptr[entry : entry + 2]), formulas.programs.get(entry, ())
+        parts[key] += [
+            kind,
+            column,
+            formulas.constant[entry],
+            formulas.linear.indices[span],
+            formulas.linear.data[span],
+        ]
+        parts[key] += [part for step in steps for part in step]
+    return {key: _digest(*numbers) for key, numbers in parts.items()}
+
+
+def _distribution(graph: PolicyGraph, place: int) -> str:
+    """A law that cannot be listed is known by its draws from a fixed seed."""
+    stage, parts = graph.stages[place], list[Any]()
+    for factor in stage.noise:
+        law = factor.law.finite()
+        parts += [factor.positions] if law is None else [factor.positions, law.points, law.probabilities]
+    if any(factor.law.finite() is None for factor in stage.noise):
+        parts.append(draw_noise(stage, np.random.default_rng(0), 1000).astype(np.float32))
+    for node in graph.layers[place - 1] if place else [0]:
+        parts += [graph.nodes[node].children, graph.nodes[node].transition]
+    return _digest(*parts, *(graph.nodes[node].values for node in graph.layers[place]))
+
+
+def other_structure(saved: Signature, present: Signature) -> str | None:
+    """What makes this another model, if anything does."""
+    if saved["sense"] != present["sense"]:
+        return "one minimises and the other maximises"
+    before, now = ([stage["name"] for stage in each["stages"]] for each in (saved, present))
+    if before != now:
+        return f"the policy's {len(before)} stages are {listing(before)}, and the model's {len(now)} are {listing(now)}"
+    for old, new in zip(saved["stages"], present["stages"], strict=True):
+        for key, what in _NAMES.items():
+            if old[key] != new[key]:
+                if odd := sorted(set(old[key]) ^ set(new[key])):
+                    hint = " (which an additive CVaR or an ExpectedExcess adds)" if "stage_cost" in odd else ""
+                    return f"the {what} of stage {old['name']} differ in {listing(odd)}{hint}"
+                return f"the {what} of stage {old['name']} are in another order"
+    return None
+
+
+def other_data(saved: Signature, present: Signature, first: int = 0) -> list[str]:
+    """The costs, bounds and constraints that differ, from this stage on."""
+    pairs = list(zip(saved["stages"], present["stages"], strict=True))[first:]
+    return [
+        key for old, new in pairs for key in old["data"] | new["data"] if old["data"].get(key) != new["data"].get(key)
+    ]
+
+
+def other_randomness(saved: Signature, present: Signature, first: int = 0) -> list[str]:
+    """The distributions, measures and sets that differ, from this stage on."""
+    changes = []
+    for old, new in list(zip(saved["stages"], present["stages"], strict=True))[first:]:
+        if old["distribution"] != new["distribution"]:
+            changes.append(f"the distribution of {listing(old['random'], 3) or old['name']}")
+        pairs = [pair for pair in zip(old["criteria"], new["criteria"], strict=False) if pair[0] != pair[1]]
+        changes += [f"the measure or set of stage {old['name']}, from {before} to {now}" for before, now in pairs[:1]]
+    return changes

@@ -1,0 +1,80 @@
+"""What a policy did along simulated paths."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_sdro import drawing
+from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.graph.names import relative
+from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.policy.interval import Interval
+from pyomo_sdro.policy.rollout import Trace
+from pyomo_sdro.policy.scenarios import Scenarios
+
+_RESERVED = ("path", "stage", "node", "stage_cost", "probability", "scenario")
+
+
+class Simulation:
+    """Costs are in the objective's own sense: for a maximising model they are profits.
+
+    Attributes:
+        costs: The total of each path. It is infinitely bad on a path without a feasible decision.
+        estimate: The 95% interval of their mean. For a risk-averse model that is not its objective, nor a bound on it.
+        infeasible: For each path without a feasible decision, the reason.
+    """
+
+    def __init__(self, graph: PolicyGraph, scenarios: Scenarios, kept: list[IntArray], trace: Trace) -> None:
+        self._graph, self._scenarios, self._kept, self._trace = graph, scenarios, kept, trace
+        self.sense = graph.sense
+        self.costs: Array = graph.sense * trace.totals + 0.0
+        self.estimate = Interval.of(self.costs)
+        self.infeasible = trace.reasons
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """One row for each path and stage, with `stage_cost` and the stage's variables, random values and duals.
+
+        Columns bear their names within the stage, so that one column follows a variable through time.
+        """
+        graph, trace, count = self._graph, self._trace, len(self.costs)
+        names = [stage.name for stage in graph.stages]
+        columns: dict[str, Any] = {
+            "path": np.repeat(np.arange(count), len(names)),
+            "stage": pd.Categorical.from_codes(np.tile(np.arange(len(names)), count), names, ordered=True),
+        }
+        if any(len(layer) > 1 for layer in graph.layers):
+            columns["node"] = np.array([node.name for node in graph.nodes], dtype=object)[
+                np.column_stack(self._scenarios.nodes).ravel()
+            ]
+        columns["stage_cost"] = graph.sense * trace.costs.ravel() + 0.0
+        for at, stage in enumerate(graph.stages):
+            full_names = set(stage.columns)
+            for labels, values, form in (
+                ([stage.columns[column] for column in self._kept[at]], trace.decisions[at], "{}"),
+                (stage.random_names, self._scenarios.points[at], "{}"),
+                (stage.rows, graph.sense * trace.duals[at], "dual({})"),
+            ):
+                for label, column in zip(labels, values.T, strict=False):
+                    key = form.format(_heading(label, stage.name, full_names))
+                    if key not in columns:
+                        columns[key] = np.full(count * len(names), np.nan)
+                    columns[key][at :: len(names)] = column + 0.0
+        return pd.DataFrame(columns)
+
+    def plot(self, variable: str | None = None, ax: Any = None) -> Any:
+        """Draw the distribution of the totals, or a fan chart of one column of `frame`. Return the Matplotlib axes."""
+        return drawing.draw(self, variable, ax)
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {len(self.costs)} paths, mean {'cost' if self.sense > 0 else 'profit'} {self.estimate}>"
+
+
+def _heading(name: str, stage: str, full_names: set[str]) -> str:
+    """The name within its stage, unless that is a column of the frame's own, or a variable's outside the stage."""
+    short = relative(name, stage)
+    if short == name:
+        return f"model.{name}" if name in _RESERVED else name
+    return name if short in _RESERVED or short in full_names else short

@@ -1,0 +1,90 @@
+"""A policy apart from its model, in the user's units: what is saved."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.engine.lp.cut_pool import CutPool, Cuts
+from pyomo_sdro.engine.plan import Plan, Step
+from pyomo_sdro.graph.scaling import Prepared
+
+
+@dataclass(frozen=True)
+class NodeCuts:
+    cuts: Cuts
+    helper_lower: Array
+    helper_upper: Array
+    helper_groups: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a policy came about."""
+
+    solver: str
+    samples: int | None
+    seed: int
+    replication: int
+    proven: bool  # whether the cuts are lower bounds on the problem solved
+    lookahead: bool  # whether it decides by solving the rest of the tree, for want of cuts
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    origin: Origin
+    nodes: dict[int, NodeCuts]
+    plan: Plan
+    memories: list[dict[str, Array]] = field(default_factory=list)  # one a replication, in the solver's units
+    signature: dict[str, Any] | None = None  # of the model that it was solved on. None while that is the one in hand.
+
+
+def _converted(cuts: NodeCuts, state_units: Array, cost_unit: float) -> NodeCuts:
+    """The same rows for states and costs that are so many times larger as numbers. Helpers are costs."""
+    rows = cuts.cuts
+    shared = rows.shared * np.append(cost_unit / state_units, 1.0)
+    for cut in rows.reasons:  # these hold no cost, and keep the size of their numbers
+        shared[cut] /= cost_unit
+    lower = rows.lower * cost_unit
+    lower[list(rows.reasons)] /= cost_unit
+    helpers = cuts.helper_lower * cost_unit, cuts.helper_upper * cost_unit
+    return NodeCuts(Cuts(shared, rows.rest, lower, rows.reasons, rows.bounding), *helpers, dict(cuts.helper_groups))
+
+
+def _rescaled(plan: Plan, prepared: Prepared, power: int) -> Plan:
+    steps = {}
+    for stage, step in plan.items():
+        incoming = prepared.state_units(stage - 1)
+        factors = np.append(np.ones(step.situations.shape[1] - len(incoming)), incoming)
+        steps[stage] = Step(step.situations * factors**power, step.decisions * prepared.units.columns[stage] ** power)
+    return steps
+
+
+def take(
+    prepared: Prepared, origin: Origin, pools: dict[int, CutPool], plan: Plan, memories: list[dict[str, Array]]
+) -> Snapshot:
+    nodes = {}
+    for node, pool in sorted(pools.items()):
+        cuts = NodeCuts(pool.cuts(), pool.helper_lower, pool.helper_upper, pool.helper_groups)
+        nodes[node] = _converted(cuts, prepared.state_units(prepared.graph.nodes[node].stage), prepared.units.cost)
+    return Snapshot(origin, nodes, _rescaled(plan, prepared, 1), memories)
+
+
+def pools_of(snapshot: Snapshot, prepared: Prepared) -> dict[int, CutPool]:
+    pools = {}
+    for node, saved in snapshot.nodes.items():
+        units = prepared.state_units(prepared.graph.nodes[node].stage)
+        cuts, pool = _converted(saved, 1 / units, 1 / prepared.units.cost), CutPool(len(units))
+        pool.helper_lower, pool.helper_upper, pool.helper_groups = (
+            cuts.helper_lower,
+            cuts.helper_upper,
+            cuts.helper_groups,
+        )
+        pool.extend(cuts.cuts)
+        pools[node] = pool
+    return pools
+
+
+def plan_of(snapshot: Snapshot, prepared: Prepared) -> Plan:
+    return _rescaled(snapshot.plan, prepared, -1)

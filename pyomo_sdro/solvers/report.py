@@ -1,0 +1,119 @@
+"""From what a run found, in its own units, to results in the user's."""
+
+import numpy as np
+import pandas as pd
+from pyomo.opt import SolverStatus, TerminationCondition
+
+from pyomo_sdro.algorithms.replications import Replicated
+from pyomo_sdro.engine.run import Findings, Row, relative_gap
+from pyomo_sdro.graph.names import relative
+from pyomo_sdro.graph.scaling import Prepared
+from pyomo_sdro.policy.interval import Interval
+from pyomo_sdro.solvers.results import Results
+
+_SO_FAR = " The best policy so far is returned."
+_ENDINGS = {
+    "solved": (TerminationCondition.optimal, "Solved as one program."),
+    "gap": (TerminationCondition.optimal, "The gap is closed."),
+    "in_sample": (
+        TerminationCondition.optimal,
+        "The in-sample rule holds. That is evidence of a good decision, not a proof.",
+    ),
+    "settled": (
+        TerminationCondition.optimal,
+        "The bound and the policy have settled. There are too many paths to evaluate, so this is no proof of optimality.",
+    ),
+    "stalled": (
+        TerminationCondition.other,
+        "No cut improves any more, but the gap is above the tolerance, which may be below what the LPs can resolve.",
+    ),
+    "sample_limit": (
+        TerminationCondition.maxEvaluations,
+        "The sample reached its largest size before the in-sample rule held.",
+    ),
+    "time_limit": (TerminationCondition.maxTimeLimit, f"The time limit was reached.{_SO_FAR}"),
+    "iteration_limit": (TerminationCondition.maxIterations, f"The iteration limit was reached.{_SO_FAR}"),
+    "interrupt": (TerminationCondition.userInterrupt, f"The run was interrupted.{_SO_FAR}"),
+    "callback": (TerminationCondition.userInterrupt, f"The callback stopped the run.{_SO_FAR}"),
+    "numerical_error": (
+        TerminationCondition.solverFailure,
+        f"A subproblem failed in every way tried.{_SO_FAR} The cause:",
+    ),
+    "infeasible": (TerminationCondition.infeasible, "The model is infeasible:"),
+    "unbounded": (TerminationCondition.unbounded, "The model is unbounded:"),
+}
+
+
+def user_row(row: Row, prepared: Prepared, proven: bool) -> Row:
+    """A bound on a sample of the driver's own is no bound on the problem, and is left out."""
+    bound, objective = (prepared.user_value(value) if np.isfinite(value) else np.nan for value in row[2:4])
+    return row._replace(
+        bound=bound if proven else np.nan, objective=objective if proven or objective == objective else bound
+    )
+
+
+def base(found: Findings, prepared: Prepared, rows: list[Row]) -> Results:
+    results, (condition, sentence) = Results(), _ENDINGS[found.stopped_by]
+    results.solver.termination_condition = condition
+    troubled = found.stopped_by in ("infeasible", "unbounded", "numerical_error", "stalled")
+    results.solver.status = (
+        SolverStatus.warning if troubled else SolverStatus.ok if condition == "optimal" else SolverStatus.aborted
+    )
+    results.problem.sense = "minimize" if prepared.declared.sense > 0 else "maximize"
+    results.stopped_by, results.message = found.stopped_by, f"{sentence} {found.note}".strip()
+    results.history, results.iterations = pd.DataFrame(rows, columns=Row._fields), len(rows)
+    results.step_seconds = found.seconds or None
+    return results
+
+
+def add_values(results: Results, found: Findings, prepared: Prepared) -> None:
+    proven = found.sample_size is None
+    if proven and np.isfinite(found.bound):
+        # Rounding may put a closed bound a hair past the value.
+        hair = found.exact and found.objective < found.bound <= found.objective + 1e-6 * (1 + abs(found.objective))
+        results.bound = prepared.user_value(found.objective if hair else found.bound)
+        results.objective, results.objective_kind = results.bound, "bound"
+    if np.isfinite(found.objective) or (not proven and np.isfinite(found.bound)):
+        results.objective = prepared.user_value(found.objective if np.isfinite(found.objective) else found.bound)
+        results.objective_kind = "exact" if found.exact and proven else "estimate"
+    if results.bound is not None and results.objective_kind == "exact":
+        results.gap = float(relative_gap(found.bound, found.objective))
+    ends = [results.bound, results.objective if results.objective_kind == "exact" else None][:: prepared.declared.sense]
+    results.problem.lower_bound = -np.inf if ends[0] is None else ends[0]
+    results.problem.upper_bound = np.inf if ends[1] is None else ends[1]
+    if found.worst is not None:
+        (outcomes, weights), stage = found.worst, prepared.graph.stages[1]
+        names = [relative(name, stage.name) for name in stage.random_names]
+        names = [
+            full if name in ("nominal", "worst_case") else name
+            for name, full in zip(names, stage.random_names, strict=True)
+        ]
+        table = np.column_stack([outcomes.points, outcomes.probabilities, weights / weights.sum()])
+        results.worst_case = pd.DataFrame(table, columns=[*names, "nominal", "worst_case"])
+
+
+def add_replications(results: Results, replicated: Replicated, prepared: Prepared, samples: int | None) -> None:
+    bounds, founds = prepared.user_value(1.0) * replicated.bounds, [each.found for each in replicated.products.values()]
+    results.replications = pd.DataFrame(
+        {
+            "bound": bounds,
+            "samples": [found.sample_size or samples for found in founds],
+            "iterations": [len(found.history) for found in founds],
+            "seconds": [found.history[-1].seconds for found in founds],
+        },
+        index=pd.Index(list(replicated.products), name="replication"),
+    )
+    if np.isfinite(bounds).all():
+        results.objective, results.objective_kind = float(bounds.mean()), "estimate"
+        results.bound_estimate = Interval.of(bounds) if len(bounds) > 1 else None
+    if replicated.average is not None and replicated.chosen is not None:
+        difference = (replicated.chosen.found.plan[0].decisions[0] - replicated.average) * prepared.units.columns[0]
+        results.compromise_distance = float(np.abs(difference[: prepared.graph.stages[0].declared]).max(initial=0.0))
+
+
+def add_estimate(results: Results, estimate: Interval, sense: int, is_objective: bool) -> None:
+    results.estimate = estimate
+    if is_objective:
+        results.objective, results.objective_kind = estimate.mean, "estimate"
+    if results.bound_estimate is not None:
+        results.pessimistic_gap = estimate.times(sense).high - results.bound_estimate.times(sense).low

@@ -1,0 +1,139 @@
+"""What `solve` returns."""
+
+import html
+import math
+import textwrap
+from typing import Any
+
+import pandas as pd
+from pyomo.opt import SolverResults
+
+from pyomo_sdro import drawing
+from pyomo_sdro.policy.interval import Interval
+from pyomo_sdro.policy.policy import Policy
+
+_SCALARS = (
+    *("solver_name", "objective", "objective_kind", "bound", "gap", "estimate", "bound_estimate", "pessimistic_gap"),
+    *("compromise_distance", "samples", "iterations", "seconds", "stopped_by", "message"),
+)
+_KINDS = {
+    "exact": "exact value of the policy",
+    "estimate": "an estimate",
+    "bound": "the bound: no exact value is known",
+}
+
+
+class Results(SolverResults):
+    """Pyomo's results, with these attributes added. Each is None where there is nothing to say.
+
+    Attributes:
+        objective: The best figure for the optimal value.
+        objective_kind: "exact" if that is the returned policy's value on the problem solved, else "estimate" or "bound".
+        bound: A proven bound on the problem solved, on the optimistic side.
+        gap: Between an exact objective and the bound, relative to the larger.
+        estimate: The 95% interval of the decision's value on fresh draws.
+        bound_estimate: The 95% interval of the replications' bounds.
+        pessimistic_gap: From the optimistic end of `bound_estimate` to the pessimistic end of `estimate`.
+        compromise_distance: The largest difference between the decision and the replications' average decision.
+        stopped_by: The rule that ended the run.
+        message: A sentence on what was found, and how far it can be trusted.
+        history: A DataFrame with `iteration`, `seconds`, `bound`, `objective` and cumulative `lp_solves`.
+        worst_case: A DataFrame of the second stage's outcomes, with `nominal` and `worst_case` weights.
+        replications: A DataFrame with each replication's `bound`, `samples`, `iterations` and `seconds`.
+        policy: Decides and simulates.
+        first_stage: The first decision, by full name.
+        solver_name: The solver that ran, which for `sdro` is the one it picked.
+        samples: The sample size: given, chosen, or reached on average.
+        iterations: The length of the history.
+        seconds: The time that the solve took.
+        step_seconds: For `sd` and `drsd`, the time of the `argmax` step and of the `lp` solves.
+    """
+
+    objective: float | None = None
+    objective_kind: str | None = None
+    bound: float | None = None
+    gap: float | None = None
+    estimate: Interval | None = None
+    bound_estimate: Interval | None = None
+    pessimistic_gap: float | None = None
+    compromise_distance: float | None = None
+    stopped_by: str = ""
+    message: str = ""
+    history: pd.DataFrame = None
+    worst_case: pd.DataFrame | None = None
+    replications: pd.DataFrame | None = None
+    policy: Policy = None  # type: ignore[assignment]
+    first_stage: dict[str, float] | None = None
+    solver_name: str = ""
+    samples: int | None = None
+    iterations: int = 0
+    seconds: float = 0.0
+    step_seconds: dict[str, float] | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in Results.__annotations__:
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the scalars, the intervals and `first_stage`, as JSON can hold them."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, Interval):
+                return {name: plain(number) for name, number in value._asdict().items()}
+            return None if isinstance(value, float) and not math.isfinite(value) else value
+
+        scalars = {name: plain(getattr(self, name)) for name in _SCALARS}
+        return {
+            "termination_condition": str(self.solver.termination_condition),
+            **scalars,
+            "first_stage": self.first_stage,
+        }
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [
+            ("solver", self.solver_name),
+            ("status", f"{self.solver.termination_condition} (stopped by: {self.stopped_by})"),
+        ]
+        for label, value, form in (
+            ("objective", self.objective, f"{{:.8g}}  ({_KINDS.get(self.objective_kind or '')})"),
+            ("bound", self.bound, "{:.8g}  (proven)"),
+            ("gap", self.gap, "{:.2g}"),
+            ("estimate", self.estimate, "{}  (95%, on fresh draws)"),
+            ("bound estimate", self.bound_estimate, "{}  (95%, from replications)"),
+            ("pessimistic gap", self.pessimistic_gap, "{:.4g}"),
+            ("compromise distance", self.compromise_distance, "{:.3g}  (from the average decision)"),
+            ("samples", self.samples, "{}"),
+            ("iterations", self.iterations, f"{{}}  ({self.seconds:.2f} s)"),
+        ):
+            rows += [] if value is None else [(label, form.format(value))]
+        decision = list((self.first_stage or {}).items())
+        shown = decision if len(decision) <= 8 else [pair for pair in decision if abs(pair[1]) > 1e-9][:8]
+        rows += [(name, f"{value:.7g}") for name, value in shown]
+        return rows + [("...", f"{len(decision) - len(shown)} more in first_stage")] * (len(shown) < len(decision))
+
+    def __str__(self) -> str:
+        rows = self._rows()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join([*(f"{label:<{width}}  {text}" for label, text in rows), *textwrap.wrap(self.message, 100)])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        rows = "".join(
+            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>" for label, text in self._rows()
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table><p>{html.escape(self.message)}</p>'
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the bound and the objective against the iterations, and return the Matplotlib axes."""
+        return drawing.draw(self, "convergence", ax)
+
+    def plot_worst_case(self, ax: Any = None, against: str | None = None) -> Any:
+        """Draw the nominal and worst-case weights against one random value, and return the Matplotlib axes."""
+        return drawing.draw(self, "worst_case", ax, against)

@@ -1,0 +1,183 @@
+"""One call of `solve`, from the policy graph to the results."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, Product
+from pyomo_sdro.algorithms.job import Job, first_decision, has_one_start
+from pyomo_sdro.algorithms.replications import Replicated, replicate
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.engine.run import Row, Run
+from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.verdicts import Stopped
+from pyomo_sdro.engine.workers import hire, one_thread
+from pyomo_sdro.errors import NumericalError
+from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.scaling import prepare
+from pyomo_sdro.policy import snapshot
+from pyomo_sdro.policy.estimation import estimate
+from pyomo_sdro.policy.policy import Policy
+from pyomo_sdro.solvers import fit, report, resuming
+from pyomo_sdro.solvers.checkpoints import Checkpoints
+from pyomo_sdro.solvers.log import Log
+from pyomo_sdro.solvers.options import Options
+from pyomo_sdro.solvers.results import Results
+
+
+class Session:
+    def __init__(self, solver: str, graph: PolicyGraph, given: dict[str, Any], started: float) -> None:
+        options, self._reason = (
+            Options(**(resuming.inherited(given["resume"]) if "resume" in given else {}) | given),
+            "",
+        )
+        if solver == "sdro":
+            solver, samples, self._reason = fit.choose(graph, options, set(given))
+            options = replace(options, samples=samples)
+        fit.check(solver, graph, options)
+        prepared, self._options = prepare(graph), options
+        resumed = options.resume and resuming.fitting(options.resume, prepared, options.samples, options.seed)
+        self._job = Job(solver, prepared, options.samples, options.settings(solver), resumed)
+        self._run = Run(self._job.settings, started + options.time_limit, started)
+        self._run.crew, self._run.watch, self._run.interrupted = hire(options.workers), self._watch, self._poll
+        total = options.replications if options.replications > 1 else options.iteration_limit
+        self._log, self._checkpoints = Log(options.tee, options.progress, total), Checkpoints(options.checkpoint)
+        self._rows: list[Row] = []
+        self._so_far: Callable[[], Policy] | None = None
+        self._interrupts = 0
+
+    def solve(self) -> Results:
+        job, options, replicated = self._job, self._options, None
+        if options.tee:
+            self._log.describe(job.solver, job.graph(0), job.prepared.declared, self._reason)
+        with self._gentle_interrupts(), one_thread(), contextlib.closing(self._log):
+            if options.replications > 1:
+                replicated = replicate(job, options.replications, self._run, self._follow_replications)
+            product = replicated.chosen if replicated else job.run(self._run, self._follow_model)
+            assert product is not None
+            results = self._results(product, replicated)
+        results.solver.name, results.solver.termination_message = job.solver, results.message
+        results.seconds = results.solver.time = time.monotonic() - self._run.started
+        self._log.say(str(results))
+        return results
+
+    @contextlib.contextmanager
+    def _gentle_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C ends the run between two solves, where all is consistent. The second ends it at once."""
+
+        def note(number: int, frame: FrameType | None) -> None:
+            self._interrupts += 1
+            if self._interrupts > 1:
+                raise KeyboardInterrupt
+
+        ours = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if ours:
+            signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _poll(self) -> bool:
+        self._log.tick()
+        return self._interrupts > 0
+
+    def _watch(self, row: Row) -> bool:
+        self._rows.append(row := report.user_row(row, self._job.prepared, self._run.found.sample_size is None))
+        self._log.iteration(row)
+        if self._so_far is not None:
+            self._checkpoints.offer(self._so_far)
+        stop = None if self._options.callback is None else self._options.callback(row)
+        return isinstance(stop, bool | np.bool_) and bool(stop)
+
+    def _follow_model(self, model: ValueModel) -> None:
+        self._so_far = lambda: self._policy(Product.of(model, self._run), None)
+
+    def _follow_replications(self, replicated: Replicated) -> None:
+        first, product = next(iter(replicated.products.items()))
+        self._so_far = lambda: self._policy(product, replace(replicated, replication=first))
+
+    def _policy(self, product: Product, replicated: Replicated | None) -> Policy:
+        job, products = (
+            self._job,
+            list(replicated.products.values()) if replicated and replicated.products else [product],
+        )
+        proven, replication = product.found.sample_size is None, replicated.replication if replicated else 0
+        origin = snapshot.Origin(
+            job.solver, job.samples, job.settings.seed, replication, proven, job.solver == "extensive"
+        )
+        memories: list[dict[str, Array]] = [each.memory for each in products if each.memory]
+        return Policy(
+            job.prepared,
+            snapshot.take(job.prepared, origin, product.pools, product.found.plan, memories),
+            True,
+            job.settings.lp_solver,
+        )
+
+    def _results(self, product: Product, replicated: Replicated | None) -> Results:
+        job, found, prepared = self._job, product.found, self._job.prepared
+        results = report.base(found, prepared, self._rows)
+        results.solver_name, results.samples = job.solver, job.samples or found.sample_size
+        if found.stopped_by not in NO_POLICY:
+            report.add_values(results, found, prepared)
+            results.policy = self._policy(product, replicated)
+            if replicated and replicated.products:
+                report.add_replications(results, replicated, prepared, job.samples)
+            if 0 in found.plan and has_one_start(prepared.graph):
+                stage, values = prepared.graph.stages[0], first_decision(product) * prepared.units.columns[0] + 0.0
+                results.first_stage = dict(zip(stage.columns[: stage.declared], values.tolist(), strict=False))
+            elif has_one_start(prepared.graph):
+                results.message += " It has no first decision yet."
+            else:
+                results.message += " The first stage is random, so policy.decide gives its decision."
+            results.message += self._checkpoints.finish(results.policy)
+            if found.stopped_by not in CUT_SHORT:
+                self._add_estimate(results, product, replicated)
+        results.message += self._scope(found.sample_size, len(replicated.products) if replicated else 1)
+        return results
+
+    def _add_estimate(self, results: Results, product: Product, replicated: Replicated | None) -> None:
+        job, options = self._job, self._options
+        if results.objective_kind == "exact" and options.precision is None:
+            return
+        rule = job.rule(product, replicated.replication if replicated else 0)
+        try:
+            interval, remark = estimate(
+                rule, options.seed, options.precision, results.samples or 1000, self._run.crew, self._run.check
+            )
+        except (Stopped, KeyboardInterrupt, NumericalError):
+            interval, remark = None, " The estimate on fresh draws was not finished."
+        if interval is not None:
+            on_declared = options.samples is None or replicated is not None
+            report.add_estimate(
+                results, interval, job.prepared.declared.sense, results.objective_kind == "estimate" and on_declared
+            )
+            if options.precision is not None and interval.half_width > options.precision * abs(interval.mean):
+                remark = " The estimate is less precise than asked for."
+        results.message += remark
+
+    def _scope(self, drawn: int | None, replications: int) -> str:
+        """Say which problem the figures are about."""
+        job, text = self._job, ""
+        if replications > 1:
+            text = (
+                f" That holds for each of {replications} replications."
+                if self._run.found.stopped_by not in CUT_SHORT
+                else f" {replications} replications were finished."
+            )
+        elif job.samples is not None and any(stage.noise for stage in job.prepared.graph.stages):
+            text = f" The problem solved has {job.samples} draws in place of each stage's distribution."
+        elif drawn is not None:
+            text = f" The sample has {drawn} draws."
+        return text + (f" sdro chose {job.solver}, because {self._reason}." if self._reason else "")

@@ -1,0 +1,79 @@
+"""The extensive form as a plain Pyomo model."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from pyomo_sdro.checks import is_count
+from pyomo_sdro.engine.extensive_form import ExtensiveForm
+from pyomo_sdro.errors import OptionError, TooLargeError, UnsupportedError
+from pyomo_sdro.graph.lifting import lifted
+from pyomo_sdro.graph.outcomes import MOST_OUTCOMES, listable, sampled
+from pyomo_sdro.transform.decompose import decompose
+
+
+@pyo.TransformationFactory.register(
+    "sdro.extensive_form", doc="Write a stochastic model out as one deterministic model."
+)
+class ExtensiveFormTransformation(pyo.Transformation):
+    """`create_using(model, samples=None, seed=0)` gives a linear model for any solver.
+
+    Its `decision[name, copy]` is the variable of that full name in one history of its stage, counted from zero.
+    """
+
+    def _apply_to(self, model: Any, **options: Any) -> None:
+        raise UnsupportedError("sdro.extensive_form builds a new model. Call create_using(model), not apply_to.")
+
+    def _create_using(self, model: Any, samples: int | None = None, seed: int = 0, **unknown: Any) -> Any:
+        if unknown or not is_count(seed, 0) or not (samples is None or is_count(samples)):
+            raise OptionError("sdro.extensive_form takes only samples and seed, both whole numbers.")
+        graph = decompose(model)
+        if samples is None and not listable(graph):
+            raise TooLargeError(f"A stage has more than {MOST_OUTCOMES:,} outcomes. Pass samples=N to create_using.")
+        graph = lifted(graph if samples is None else sampled(graph, int(samples), int(seed)))
+        for criterion in (node.criterion for node in graph.nodes):
+            if not criterion.linear:
+                raise UnsupportedError(
+                    f"In {criterion.where}, {criterion.describe()} is not linear, so no linear model holds it. "
+                    "Use SolverFactory('extensive')."
+                )
+        return _written(ExtensiveForm(graph, whole=True), graph.sense, model.name)
+
+
+def _written(form: ExtensiveForm, sense: int, name: str) -> Any:
+    keys = {
+        int(column): (label, copy)
+        for layer in form.layers
+        for copy, columns in enumerate(layer.columns[:, : layer.stage.declared])
+        for label, column in zip(layer.stage.columns, columns, strict=False)
+    }
+    plain = pyo.ConcreteModel(name=f"extensive form of {name}")
+    plain.decision = pyo.Var(pyo.Set(initialize=list(keys.values()), dimen=2))
+    plain.helper = pyo.Var([column for column in range(form.column_count) if column not in keys])
+    variables = [
+        plain.decision[keys[column]] if column in keys else plain.helper[column] for column in range(form.column_count)
+    ]
+    for variable, lower, upper, integer in zip(
+        variables, form.lower.tolist(), form.upper.tolist(), form.integer, strict=True
+    ):
+        variable.bounds, variable.domain = (lower, upper), pyo.Integers if integer else pyo.Reals
+
+    def linear(columns: Any, values: Any) -> Any:
+        terms = [
+            MonomialTermExpression((value, variables[column]))
+            for column, value in zip(columns.tolist(), values.tolist(), strict=True)
+        ]
+        return LinearExpression(terms or [MonomialTermExpression((0, variable)) for variable in variables[:1]])
+
+    plain.rows, matrix = pyo.ConstraintList(), form.matrix
+    for row, (lower, upper) in enumerate(zip(form.row_lower.tolist(), form.row_upper.tolist(), strict=True)):
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        if (lower > -np.inf or upper < np.inf) and (span.stop > span.start or not lower <= 0 <= upper):
+            body = linear(matrix.indices[span], matrix.data[span])
+            plain.rows.add(body == lower if lower == upper else (lower, body, upper))
+    priced = np.flatnonzero(form.cost)
+    objective = linear(priced, sense * form.cost[priced]) + sense * form.offset
+    plain.objective = pyo.Objective(expr=objective, sense=pyo.minimize if sense > 0 else pyo.maximize)
+    return plain
