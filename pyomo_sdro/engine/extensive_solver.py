@@ -1,7 +1,7 @@
 """Solve an extensive form with HiGHS. Criteria that are not in its matrix enter as cutting planes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,7 @@ class Solved:
     value: float  # of these decisions, by the criteria's own definitions
     bound: float
     totals: list[Array]  # by layer, each copy's own and future cost
+    duals: tuple[Array, Array]  # of the rows and of the columns. With integers there are none.
 
 
 class ExtensiveSolver:
@@ -37,13 +38,13 @@ class ExtensiveSolver:
         self._graph, self.form, self._gap, self._check, self._box = graph, form, gap, check, Box(magnitude)
         self._mixed, self._oracles, self._objective = bool(form.integer.any()), dict[int, Oracle](), -np.inf
         # Small probabilities would push the last stage's costs below HiGHS's tolerance.
-        self._boost = min(len(form.layers[-1].nodes), 1000.0) if form.neutral else 1.0
+        self._cutting = not all(fork.written for layer in form.layers for fork in layer.forks)
+        self._boost = 1e4 if self._cutting else min(len(form.layers[-1].nodes), 1000.0)
         arrays = self._boost * form.cost, form.lower, form.upper, form.matrix, form.row_lower, form.row_upper
         self.model = highs.create(
             *arrays, form.integer, mip_rel_gap=gap, mip_abs_gap=1e-9, mip_feasibility_tolerance=1e-7
         )
         self.model.changeObjectiveOffset(self._boost * form.offset)
-        self._cutting = not all(fork.written for layer in form.layers for fork in layer.forks)
 
     def solutions(self) -> Iterator[Solved]:
         """Yield each round's decisions, until value and bound meet."""
@@ -68,12 +69,15 @@ class ExtensiveSolver:
                 boxed = self._hold(True)
                 continue
             solved, added = self._read(boxed)
+            lower = self._objective
+            if added and relative_gap(lower, min(best, solved.value)) > target:
+                solved = self._tidied(solved, relative_gap(lower, min(best, solved.value)))
             yield solved
             stalled, best = (
                 0 if solved.value < best - 1e-9 * abs(solved.value) else stalled + 1,
                 min(best, solved.value),
             )
-            if added and relative_gap(self._objective, best) > target and stalled < 500:
+            if added and relative_gap(lower, best) > target and stalled < 500:
                 continue
             if not boxed:
                 return
@@ -81,6 +85,18 @@ class ExtensiveSolver:
                 raise Unbounded(f"{FALLING}.")
             self._box.grow()
             boxed = self._hold(False)
+
+    def _tidied(self, solved: Solved, gap: float) -> Solved:
+        """A history that the binding cuts give no weight is decided carelessly, and then draws the next cut to itself.
+
+        Solving again with a little weight on every history gives better decisions and cuts, though no bound.
+        """
+        columns = highs.indices(np.concatenate([layer.values for layer in self.form.layers]))
+        weight = self._boost * float(np.clip(gap / 10, 1e-7, 1e-2)) / len(columns)
+        self.model.changeColsCost(len(columns), columns, np.full(len(columns), weight))
+        tidy = self._read(True)[0] if highs.run(self.model, self._check) == highs.OPTIMAL else solved
+        self.model.changeColsCost(len(columns), columns, np.zeros(len(columns)))
+        return replace(tidy, bound=solved.bound) if tidy.value < solved.value else solved
 
     def _hold(self, boxed: bool) -> bool:
         form, columns = self.form, np.concatenate([layer.columns.ravel() for layer in self.form.layers])
@@ -92,12 +108,13 @@ class ExtensiveSolver:
     def _read(self, boxed: bool) -> tuple[Solved, bool]:
         form, info = self.form, self.model.getInfo()
         self._objective = (info.mip_dual_bound if self._mixed else info.objective_function_value) / self._boost
-        self._solution = self.model.getSolution()
-        primal = np.array(self._solution.col_value[: form.column_count]).clip(form.lower, form.upper)
+        solution, factor = self.model.getSolution(), np.nan if self._mixed else 1 / self._boost
+        primal = np.array(solution.col_value[: form.column_count]).clip(form.lower, form.upper)
         primal[form.integer] = primal[form.integer].round()
         rows = self.model.getNumRow()
         value, totals = self._evaluate(primal, cut=primal)
-        return Solved(primal, value, -np.inf if boxed else self._objective, totals), self.model.getNumRow() > rows
+        duals = factor * np.array(solution.row_dual), factor * np.array(solution.col_dual)
+        return Solved(primal, value, -np.inf if boxed else self._objective, totals, duals), self.model.getNumRow() > rows
 
     def _evaluate(self, primal: Array, cut: Array | None) -> tuple[float, list[Array]]:
         """Work back from the last stage. Where a future cost column falls short of its criterion, add a cut."""
@@ -136,11 +153,6 @@ class ExtensiveSolver:
         if id(fork) not in self._oracles:
             self._oracles[id(fork)] = fork.criterion.oracle(fork.outcomes.points)
         return self._oracles[id(fork)](costs, fork.outcomes.probabilities)
-
-    def duals(self) -> tuple[Array, Array]:
-        """The duals of the rows and of the columns in the last solve. With integers there are none."""
-        solution, factor = self._solution, np.nan if self._mixed else 1 / self._boost
-        return factor * np.array(solution.row_dual), factor * np.array(solution.col_dual)
 
     def _runaway(self) -> str:
         """Name a variable that moves along HiGHS's ray, if it has one."""

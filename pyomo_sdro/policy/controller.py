@@ -96,7 +96,7 @@ class Controller:
         graph = self._rule.solved
         assert graph is not None
         solver = ExtensiveSolver(graph, ExtensiveForm(graph, node, state, only), self._model.magnitude, 1e-7)
-        return solver, min(solver.solutions(), key=lambda solved: solved.value)
+        return solver, min(reversed(list(solver.solutions())), key=lambda solved: round(solved.value, 6))
 
     def _look_ahead(self, wanted: IntArray, nodes: IntArray, points: Array, states: Array, made: Decided) -> None:
         for at in wanted.tolist():
@@ -109,7 +109,7 @@ class Controller:
                 continue
             made.decisions[at] = solved.primal[solver.form.layers[0].columns[0]]
             if made.duals.shape[1]:
-                made.duals[at] = solver.duals()[0][solver.form.layers[0].rows[0]]
+                made.duals[at] = solved.duals[0][solver.form.layers[0].rows[0]]
 
     def future_cost(self, node: int, state: Array) -> tuple[float, Array]:
         """The value and slopes of a node's future cost, at the state that it hands on. Infinite if that is infeasible."""
@@ -117,10 +117,10 @@ class Controller:
             return 0.0, np.zeros(0)
         if self._rule.solved is not None:
             try:
-                solver, solved = self._solve_rest(node, state, None)
+                solved = self._solve_rest(node, state, None)[1]
             except Infeasible:
                 return np.inf, np.full(len(state), np.nan)
-            return solved.value, solver.duals()[1][: len(state)]
+            return solved.value, solved.duals[1][: len(state)]
         pool = self._model.pool(node)
         if not pool.bounding:
             raise PolicyError("The run ended before this stage had a cut, so its future cost is unknown. Resume it.")
