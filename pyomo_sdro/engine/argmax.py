@@ -53,6 +53,24 @@ def _scan(
 
 
 @compiled
+def _list_best(values: Array, bases: Array, first: int, members: IntArray, listed: IntArray, listed_bases: Array) -> None:
+    """Fill the members' lists from the values and bases (members, duals) of the duals numbered from `first`."""
+    kept = np.empty(_LENGTH)
+    for at in range(len(members)):
+        member, worst = members[at], 0
+        for place in range(_LENGTH):
+            kept[place], listed[member, place], listed_bases[member, place] = -np.inf, 0, -np.inf
+        floor = -np.inf
+        for dual in range(values.shape[1] - 1, -1, -1):  # newer duals tend to be better, and raise the floor early
+            if values[at, dual] > floor:
+                kept[worst], listed[member, worst], listed_bases[member, worst] = values[at, dual], first + dual, bases[at, dual]
+                floor = np.inf
+                for place in range(_LENGTH):
+                    if kept[place] < floor:
+                        worst, floor = place, kept[place]
+
+
+@compiled
 def weighted_rows(table: Array, chosen: IntArray, weights: Array) -> Array:
     """The sum of weights[j] times table[chosen[j]], without copying the rows."""
     totals, result = np.zeros(len(table)), np.zeros(table.shape[1])
@@ -75,17 +93,12 @@ class Shortlists:
         duals, sample = self._duals, self._sample
         self._listed, self._bases = grown(self._listed, sample.count), grown(self._bases, sample.count)
         recent = slice(max(duals.count - _RECENT, 0) if duals.universal else 0, duals.count)
-        width = min(_LENGTH, recent.stop - recent.start)
-        piece = max(500_000 // (recent.stop - recent.start), 1)
+        piece = max(200_000 // (recent.stop - recent.start), 16)
         for start in range(0, len(members), piece):
             some = members[start : start + piece]
             bases = duals.bases(sample.filled, sample.features, some, recent)
-            best = np.argpartition(bases + duals.lifts(sample.filled, some, recent, state), -width, axis=1)[:, -width:]
-            self._listed[some], self._bases[some] = 0, -np.inf
-            self._listed[some, :width], self._bases[some, :width] = (
-                recent.start + best,
-                np.take_along_axis(bases, best, 1),
-            )
+            values = bases + duals.lifts(sample.filled, some, recent, state)
+            _list_best(values, bases, recent.start, some, self._listed, self._bases)
 
     def best(self, state: Array, offered: int = -1, young: int = 0) -> tuple[IntArray, Array, Array]:
         """Each outcome's best dual at the state, its value, and the value from duals numbered below `young`."""

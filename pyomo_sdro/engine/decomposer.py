@@ -109,11 +109,12 @@ class Decomposer:
             return
         gain = bundle.height(self.incumbent) - bundle.height(self.candidate)
         if gain > _ELECTED * self._promised:
+            held_back = self.stiffness * self.problem.master.metric @ (self.candidate - self.incumbent) ** 2
             self.incumbent = self.candidate
             order = np.arange(len(bundle.intercepts))
             order[[0, -1]] = order[[-1, 0]]
             bundle.keep(order)
-            self.stiffness *= 0.7 if gain > 0.7 * self._promised else 1.0
+            self.stiffness *= 0.7 if gain > 0.7 * self._promised and held_back > 0.3 * self._promised else 1.0
         else:
             self.stiffness *= 1.05
         self.stiffness = float(np.clip(self.stiffness, 1e-9 * self.first_stiffness, 10 * self.first_stiffness))

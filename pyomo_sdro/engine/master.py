@@ -13,7 +13,7 @@ from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.errors import NumericalError
 
 _MOST_DENSE = 2_000_000  # numbers in a matrix for DAQP
-_EQUALITY = 5
+_AT_UPPER, _AT_LOWER, _EQUALITY = 1, 3, 5  # DAQP's senses
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Master:
         self._lower = np.concatenate([program.lower, program.row_lower])
         self._upper = np.concatenate([program.upper, program.row_upper])
         self._feasibility_cuts = 0
+        self._binding = np.zeros(0, dtype=np.int64)  # the senses of the bounds and rows in the last answer
 
     def widen(self, on_states: Array) -> Array:
         """From coefficients of the states to those of all columns."""
@@ -97,16 +98,21 @@ class Master:
         lower = np.concatenate([below[:columns], np.negative(free), below[columns:], np.full(len(room), -np.inf)])
         lower = lower.clip(-1e30, 1e30)
         curvature = np.diag(np.append(self.metric, [0.1] * extra))
+        own = np.ones(len(lower), dtype=bool)
+        own[columns : columns + extra], own[len(lower) - len(room) :] = False, False
+        cold = _EQUALITY * (lower == upper)
+        warm = cold.copy()
+        warm[np.flatnonzero(own)[: len(self._binding)]] |= self._binding
         # Equalities that depend on each other are refused as such, but pass as pairs of inequalities.
-        for sense in (_EQUALITY * (lower == upper), np.zeros(len(lower))):
+        for sense in [warm] * bool(self._binding.any()) + [cold] + [0 * cold] * bool(cold.any()):
             move, _, flag, info = daqp.solve(
-                curvature, gradient, matrix, upper, lower, sense.astype(np.intc), primal_tol=1e-9, iter_limit=5000
+                curvature, gradient, matrix, upper, lower, sense.astype(np.intc), primal_tol=1e-8, iter_limit=5000
             )
             decision = np.clip(centre + move[:columns], self.program.lower, self.program.upper)
-            if flag == 1 and self.feasible(decision):
-                return Move(decision, np.maximum(info["lam"][len(lower) - len(room) :], 0.0) / lengths)
-            if not sense.any():
-                break
+            if flag > 0 and self.feasible(decision):
+                multipliers = info["lam"]
+                self._binding = ((_AT_UPPER * (multipliers > 0) + _AT_LOWER * (multipliers < 0)) * (cold == 0))[own]
+                return Move(decision, np.maximum(multipliers[len(lower) - len(room) :], 0.0) / lengths)
         return None
 
     def _trust_region(self, centre: Array, slopes: Array, room: Array, radius: Array) -> Move:

@@ -15,8 +15,7 @@ from pyomo_sdro.engine.lp.kernel_data import (
     AT_LOWER,
     AT_UPPER,
     FREE,
-    FRESH,
-    HELD,
+    FRESH, HELD, IN_COLUMN, IN_LINE,
     PIVOTS,
     ROWS,
     PoolView,
@@ -24,7 +23,7 @@ from pyomo_sdro.engine.lp.kernel_data import (
     Work,
 )
 
-_PRIMAL, _DUAL, _PIVOT, _ZERO = 1e-9, 1e-9, 1e-9, 1e-14
+_PRIMAL, _DUAL, _PIVOT, _ZERO = 1e-9, 1e-9, 1e-9, 1e-11
 _ACCEPTED = 1e-7  # the error allowed in the check, which is HiGHS's default tolerance
 _FAR = 1e9  # stands in for an infinite bound that a reduced cost points to. An answer that rests on it fails the check.
 _FAILED, _CLEAN, _PERTURBED = 0, 1, 2
@@ -34,57 +33,70 @@ _FAILED, _CLEAN, _PERTURBED = 0, 1, 2
 
 
 @compiled_in_place
+def _add_multiple(target: Array, factor: float, source: Array, count: int) -> None:
+    for at in range(count):
+        target[at] += factor * source[at]
+
+
+@compiled_in_place
+def _nonzeros(vector: Array, count: int, found: IntArray) -> int:
+    """Clear what is only rounding, and list where the rest is. Return how many those are."""
+    listed = 0
+    for at in range(count):
+        kept = abs(vector[at]) > _ZERO
+        vector[at], found[listed] = vector[at] if kept else 0.0, at
+        listed += kept
+    return listed
+
+
+@compiled_in_place
 def _represent(problem: Problem, work: Work, variable: int) -> None:
     """Set work.column to the inverse times the variable's column."""
     columns, fixed, rows = len(problem.column_start) - 1, len(problem.row_start) - 1, work.counts[ROWS]
-    inverse, column = work.inverse, work.column
-    if variable >= columns:
-        for place in range(rows):
-            column[place] = -inverse[place, variable - columns]
-        return
     for place in range(rows):
-        column[place] = 0.0
-    for entry in range(problem.column_start[variable], problem.column_start[variable + 1]):
-        row, value = problem.column_row[entry], problem.column_value[entry]
-        for place in range(rows):
-            column[place] += inverse[place, row] * value
-    for row in range(fixed, rows):
-        value = work.cut_row[row - fixed, variable]
-        if value != 0:
-            for place in range(rows):
-                column[place] += inverse[place, row] * value
+        work.column[place] = 0.0
+    if variable >= columns:
+        _add_multiple(work.column, -1.0, work.inverse[variable - columns], rows)
+    else:
+        for entry in range(problem.column_start[variable], problem.column_start[variable + 1]):
+            _add_multiple(work.column, problem.column_value[entry], work.inverse[problem.column_row[entry]], rows)
+        for row in range(fixed, rows):
+            if work.cut_row[row - fixed, variable] != 0:
+                _add_multiple(work.column, work.cut_row[row - fixed, variable], work.inverse[row], rows)
+    work.counts[IN_COLUMN] = _nonzeros(work.column, rows, work.column_support)
+
+
+@compiled_in_place
+def _take_line(work: Work, place: int) -> None:
+    """Set work.line to the inverse's row for a place of the basis."""
+    for row in range(work.counts[ROWS]):
+        work.line[row] = work.inverse[row, place]
+    work.counts[IN_LINE] = _nonzeros(work.line, work.counts[ROWS], work.line_support)
 
 
 @compiled_in_place
 def _exchange(work: Work, leaving: int, variable: int) -> None:
-    """Put the variable represented in work.column at a place of the basis."""
-    rows, inverse, support = work.counts[ROWS], work.inverse, work.support
-    pivot_row, pivot, count = inverse[leaving], work.column[leaving], 0
-    for row in range(rows):
-        if abs(pivot_row[row]) > _ZERO:
-            pivot_row[row] /= pivot
-            support[count] = row
-            count += 1
+    """Put the variable of work.column at the place of work.line."""
+    rows, column, weight, count = work.counts[ROWS], work.column, work.weight, work.counts[IN_COLUMN]
+    pivot, length = column[leaving], 0.0
+    for at in range(work.counts[IN_LINE]):
+        row = work.line_support[at]
+        target, factor = work.inverse[row], work.line[row] / pivot
+        if 6 * count > rows:
+            for place in range(rows):
+                old = target[place]
+                new = old - factor * column[place]
+                target[place] = new = new if abs(new) > _ZERO else 0.0
+                weight[place] += new * new - old * old
         else:
-            pivot_row[row] = 0.0
-    work.weight[leaving] /= pivot * pivot
-    for place in range(rows):
-        factor = work.column[place]
-        if place == leaving or abs(factor) <= _ZERO:
-            continue
-        target, weight = inverse[place], 0.0
-        if 5 * count > rows:
-            for row in range(rows):
-                target[row] -= factor * pivot_row[row]
-                weight += target[row] * target[row]
-        else:
-            weight = work.weight[place]
-            for at in range(count):
-                row = np.uint64(support[at])
-                old = target[row]
-                target[row] = new = old - factor * pivot_row[row]
-                weight += new * new - old * old
-        work.weight[place] = max(weight, 1e-12)
+            for listed in range(count):
+                spot = np.uint64(work.column_support[listed])
+                old = target[spot]
+                new = old - factor * column[spot]
+                target[spot] = new = new if abs(new) > _ZERO else 0.0
+                weight[spot] += new * new - old * old
+        target[leaving], length = factor, length + factor * factor
+    weight[leaving] = length
     work.place[work.basis[leaving]] = -1
     work.basis[leaving], work.place[variable] = variable, leaving
     work.counts[PIVOTS] += 1
@@ -109,10 +121,12 @@ def _refactor(problem: Problem, work: Work) -> None:
         if wanted[variable]:
             _represent(problem, work, variable)
             best, largest = -1, _PIVOT
-            for place in range(rows):
+            for listed in range(work.counts[IN_COLUMN]):
+                place = work.column_support[listed]
                 if not wanted[work.basis[place]] and abs(work.column[place]) > largest:
                     best, largest = place, abs(work.column[place])
             if best >= 0:
+                _take_line(work, best)
                 _exchange(work, best, variable)
     work.counts[PIVOTS], work.counts[FRESH] = 0, 0
 
@@ -126,11 +140,12 @@ def _price(problem: Problem, work: Work) -> None:
         reduced[variable] = problem.cost[variable] * problem.unit[variable]
     duals = reduced[columns:]
     for place in range(rows):
-        cost = problem.cost[work.basis[place]] * problem.unit[work.basis[place]]
-        if cost != 0:
-            for row in range(rows):
-                duals[row] += cost * work.inverse[place, row]
+        work.column[place] = reduced[work.basis[place]]
     for row in range(rows):
+        dual, line = 0.0, work.inverse[row]
+        for place in range(rows):
+            dual += work.column[place] * line[place]
+        duals[row] = dual
         if row < fixed:
             for entry in range(problem.row_start[row], problem.row_start[row + 1]):
                 reduced[problem.row_column[entry]] -= duals[row] * problem.row_value[entry]
@@ -158,22 +173,15 @@ def _add_load(problem: Problem, work: Work, variable: int, amount: float) -> Non
 @compiled_in_place
 def _absorb_load(work: Work) -> None:
     """Move the basic variables so that they balance work.load, and clear it."""
-    rows, load, count = work.counts[ROWS], work.load, 0
-    for row in range(rows):
-        if load[row] != 0:
-            work.support[count] = row
-            count += 1
+    rows = work.counts[ROWS]
     for place in range(rows):
-        total, line = 0.0, work.inverse[place]
-        if 10 * count > rows:
-            for row in range(rows):
-                total += line[row] * load[row]
-        else:
-            for at in range(count):
-                total += line[work.support[at]] * load[work.support[at]]
-        work.value[work.basis[place]] -= total
+        work.column[place] = 0.0
     for row in range(rows):
-        load[row] = 0.0
+        if work.load[row] != 0:
+            _add_multiple(work.column, work.load[row], work.inverse[row], rows)
+            work.load[row] = 0.0
+    for place in range(rows):
+        work.value[np.uint64(work.basis[place])] -= work.column[place]
 
 
 @compiled_in_place
@@ -220,12 +228,12 @@ def _drop_slack_cuts(problem: Problem, work: Work) -> None:
         if place < 0:
             continue
         for other in range(last + 1):
-            work.inverse[place, other] = work.inverse[last, other]
+            work.inverse[other, place] = work.inverse[other, last]
         work.basis[place], work.weight[place] = work.basis[last], work.weight[last]
         work.place[work.basis[place]] = place
         if row != last:  # the last cut, which is binding, takes the slot
             for other in range(last):
-                work.inverse[other, row] = work.inverse[other, last]
+                work.inverse[row, other] = work.inverse[last, other]
             to, of, slot, source = columns + row, columns + last, row - fixed, last - fixed
             work.place[to], work.side[to], work.value[to] = -1, work.side[of], work.value[of]
             work.reduced[to], work.lower[to], problem.lower[to] = work.reduced[of], work.lower[of], problem.lower[of]
@@ -249,9 +257,9 @@ def _enter_cut(problem: Problem, work: Work, pool: PoolView, cut: int) -> None:
     row, shared = work.counts[ROWS], len(problem.shared)
     slot, logical = row - (len(problem.row_start) - 1), len(problem.column_start) - 1 + row
     _clear_slot(work, slot)
-    line, activity, count = work.inverse[row], 0.0, 0
+    line, activity, count = work.line, 0.0, 0
     for other in range(row):
-        line[other] = work.inverse[other, row] = 0.0
+        line[other] = work.inverse[row, other] = 0.0
     for at in range(shared + pool.rest_start[cut + 1] - pool.rest_start[cut]):
         if at < shared:
             column, value = problem.shared[at], pool.shared[at, cut]
@@ -265,9 +273,10 @@ def _enter_cut(problem: Problem, work: Work, pool: PoolView, cut: int) -> None:
             activity += value * work.value[column]
             if work.place[column] >= 0:
                 for other in range(row):
-                    line[other] += value * work.inverse[work.place[column], other]
+                    line[other] += value * work.inverse[other, work.place[column]]
     line[row], work.weight[row] = -1.0, 0.0
     for other in range(row + 1):
+        work.inverse[other, row] = line[other]
         work.weight[row] += line[other] * line[other]
     work.cut_columns[slot, 0], work.basis[row], work.place[logical], work.side[logical] = count, logical, row, HELD
     work.value[logical], work.reduced[logical], work.upper[logical] = activity, 0.0, np.inf
@@ -326,8 +335,8 @@ def _choose_leaving(work: Work) -> tuple[int, float]:
         variable = np.uint64(work.basis[place])
         value = work.value[variable]
         beyond = value - min(max(value, work.lower[variable]), work.upper[variable])
-        if abs(beyond) > _PRIMAL + 1e-13 * abs(value) and beyond * beyond > best * work.weight[place]:
-            leaving, excess, best = place, beyond, beyond * beyond / work.weight[place]
+        if abs(beyond) > _PRIMAL + 1e-13 * abs(value) and beyond * beyond > best * max(work.weight[place], 1e-12):
+            leaving, excess, best = place, beyond, beyond * beyond / max(work.weight[place], 1e-12)
     return leaving, excess
 
 
@@ -335,11 +344,11 @@ def _choose_leaving(work: Work) -> tuple[int, float]:
 def _pivot_row(problem: Problem, work: Work, leaving: int) -> int:
     """Fill work.alpha, and list in work.touched where it is not zero. Return how many there are."""
     columns, fixed = len(problem.column_start) - 1, len(problem.row_start) - 1
-    alpha, touched, line, count = work.alpha, work.touched, work.inverse[leaving], 0
-    for row in range(work.counts[ROWS]):
-        factor = line[row]
-        if abs(factor) <= _ZERO:
-            continue
+    alpha, touched, count = work.alpha, work.touched, 0
+    _take_line(work, leaving)
+    for at in range(work.counts[IN_LINE]):
+        row = work.line_support[at]
+        factor = work.line[row]
         alpha[columns + row], touched[count] = -factor, columns + row
         count += 1
         first, last = (
@@ -428,7 +437,8 @@ def _iterate(problem: Problem, work: Work, pool: PoolView) -> int:
             return _FAILED
         bound = work.upper[out] if excess > 0 else work.lower[out]
         move = (work.value[out] - bound) / pivot
-        for place in range(work.counts[ROWS]):
+        for at in range(work.counts[IN_COLUMN]):
+            place = np.uint64(work.column_support[at])
             work.value[np.uint64(work.basis[place])] -= move * work.column[place]
         work.value[entering] += move
         work.value[out], work.reduced[out], work.reduced[entering], work.side[entering] = bound, -step, 0.0, HELD
@@ -483,7 +493,7 @@ def _verified(problem: Problem, work: Work) -> float:
 def _solve(problem: Problem, work: Work, pool: PoolView, refactor: bool, price: bool) -> float:
     """Solve warm, then from a new inverse, then from the logicals' basis. Return the objective, or NaN."""
     for attempt in range(3):
-        refactor |= attempt > 0 or work.counts[FRESH] == 1 or work.counts[PIVOTS] > 1000 + 20 * work.counts[ROWS]
+        refactor |= attempt > 0 or work.counts[FRESH] == 1 or work.counts[PIVOTS] > 500 + 4 * work.counts[ROWS]
         if refactor:
             work.counts[FRESH] |= attempt == 2
             _refactor(problem, work)

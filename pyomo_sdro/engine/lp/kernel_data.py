@@ -13,6 +13,7 @@ from pyomo_sdro.engine.lp.batch import LinearProgram
 from pyomo_sdro.graph.scaling import equilibrate
 
 ROWS, PIVOTS, FRESH = 0, 1, 2  # of `Work.counts`: rows in use, pivots on this inverse, and whether there is none yet
+IN_COLUMN, IN_LINE = 3, 4  # of `Work.counts`: the nonzeros of `Work.column` and of `Work.line`
 HELD, AT_LOWER, AT_UPPER, FREE = 0, 1, -1, 2  # of `Work.side`. A variable is held if it is basic or fixed.
 
 
@@ -46,7 +47,7 @@ class PoolView(NamedTuple):
 
 class Work(NamedTuple):
     counts: IntArray
-    inverse: Array  # (capacity, capacity) of the basis
+    inverse: Array  # (capacity, capacity) of the basis, transposed: by row, then by place in the basis
     weight: Array  # (capacity,) the squared length of each row of the inverse, for steepest-edge pricing
     basis: IntArray  # (capacity,)
     place: IntArray  # (variables,) in the basis, or -1
@@ -62,7 +63,9 @@ class Work(NamedTuple):
     candidates: IntArray  # (variables,) scratch
     column: Array  # (capacity,) scratch
     load: Array  # (capacity,) scratch
-    support: IntArray  # (capacity,) scratch
+    line: Array  # (capacity,) scratch
+    column_support: IntArray  # (capacity,) scratch
+    line_support: IntArray  # (capacity,) scratch
     spare: Array  # (variables,) scratch
     answer: Array  # (variables,) scratch
 
@@ -99,14 +102,14 @@ def build(program: LinearProgram, helpers: int, typical: Array) -> tuple[Problem
         program.shared,
     )
     shapes: dict[str, Any] = dict.fromkeys(Work._fields, variables)
-    shapes |= dict.fromkeys(("weight", "basis", "column", "load", "support"), capacity)
+    shapes |= dict.fromkeys(("weight", "basis", "column", "load", "line", "column_support", "line_support"), capacity)
     shapes |= {
-        "counts": 3,
+        "counts": 5,
         "inverse": (capacity, capacity),
         "cut_row": (room, columns),
         "cut_columns": (room, columns + 1),
     }
-    whole = ("counts", "basis", "place", "side", "cut_columns", "touched", "candidates", "support")
+    whole = ("counts", "basis", "place", "side", "cut_columns", "touched", "candidates", "column_support", "line_support")
     work = Work(**{name: np.zeros(shape, np.int64 if name in whole else float) for name, shape in shapes.items()})
     work.counts[FRESH] = 1
     return problem, work
