@@ -24,21 +24,19 @@ def solve(model: ValueModel, run: Run) -> None:
         while True:
             decomposer.iterate()
             verdict = rule.verdict()
-            if run.end_iteration(model.lp_solves, verdict if verdict and _feasible(decomposer) else ""):
+            if run.end_iteration(model.lp_solves, verdict if verdict and _confirmed(decomposer, rule.negligible if verdict == "in_sample" else np.inf) else ""):
                 break
     finally:
         decomposer.publish()
     run.found.worst = decomposer.sample.outcomes(), bundle.form(problem.state(decomposer.incumbent)).weights
 
 
-def _feasible(decomposer: Decomposer) -> bool:
-    """Stored duals cannot show that an outcome is infeasible, so the incumbent is tried on all that are known."""
+def _confirmed(decomposer: Decomposer, negligible: float) -> bool:
+    """Solve all known outcomes at the incumbent. Stored duals may fall short for them, and never show infeasibility."""
     problem, incumbent = decomposer.problem, decomposer.incumbent
     if listable(problem.model.graph):
         answers = problem.model.solve_children(FIRST, problem.state(incumbent))
-        feasible = problem.accept(incumbent, answers, problem.model.branching(FIRST).outcomes.points)
-    else:
-        feasible = decomposer.solve(incumbent, np.arange(decomposer.sample.count)) is not None
-    if not feasible:
-        decomposer.restore_feasibility()
-    return feasible
+        if not problem.accept(incumbent, answers, problem.model.branching(FIRST).outcomes.points):
+            decomposer.restore_feasibility()
+            return False
+    return decomposer.revisit(np.arange(decomposer.sample.count)) and decomposer.shortfall() <= negligible

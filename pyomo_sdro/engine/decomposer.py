@@ -12,7 +12,7 @@ from pyomo_sdro.engine.stage_solver import Answers
 from pyomo_sdro.engine.two_stage import TwoStage
 from pyomo_sdro.errors import PolicyError
 
-_ONE_BY_ONE = 3000  # beyond this many observations, they come in batches
+_ONE_BY_ONE = 2500  # beyond this many observations, they come in batches
 _ELECTED = 0.2  # the share of its promised gain that a candidate must keep
 
 
@@ -77,14 +77,21 @@ class Decomposer:
             bundle.keep(np.union1d([0], np.flatnonzero(self.multipliers > 0)))
             bundle.form_again()
 
-    def revisit(self, count: int) -> None:
-        """Solve a few old outcomes at the incumbent, in turn. With random costs, the duals of others may not serve them."""
-        members = np.unique((self.sample.size * count + np.arange(count)) % self.sample.count)
+    def revisit(self, members: IntArray) -> bool:
+        """Solve old outcomes at the incumbent, and store their duals. False if it is infeasible, and has been moved."""
         if (answers := self.solve(self.incumbent, members)) is None:
             self.restore_feasibility()
-        else:
-            self.store(self.incumbent, members, answers)
-            self.bundle.lists.fill(members, self.problem.state(self.incumbent))
+            return False
+        for start in range(0, len(members), 2000):  # lists are filled from recent duals, so these must still be recent
+            some = slice(start, start + 2000)
+            self.store(self.incumbent, members[some], answers.part(some))
+            self.bundle.lists.fill(members[some], self.problem.state(self.incumbent))
+        return True
+
+    def shortfall(self) -> float:
+        """By how much the incumbent's cut would rise if it were formed now."""
+        cut = self.bundle.form(self.problem.state(self.incumbent))
+        return self.problem.own_cost(self.incumbent) + cut.value - self.bundle.height(self.incumbent)
 
     def form_cuts(self) -> None:
         """Form the incumbent's cut anew, and add one at the candidate."""
@@ -167,11 +174,8 @@ class Decomposer:
         self.bundle.duals.store(memory)
         self.incumbent = self.candidate = memory["incumbent"]
         self.stabilities, self._pool_sizes = memory["stabilities"].tolist(), [(0, int(0.9 * self.bundle.duals.count))]
-        everyone = np.arange(self.sample.count)
-        while (answers := self.solve(self.incumbent, everyone)) is None:
-            self.restore_feasibility()
-        self.store(self.incumbent, everyone, answers)
-        self.bundle.lists.fill(everyone, self.problem.state(self.incumbent))
+        while not self.revisit(np.arange(self.sample.count)):
+            pass
         self.bundle.intercepts, self.bundle.slopes, self.bundle.states = (
             memory[name].copy() for name in ("intercepts", "cut_slopes", "states")
         )
@@ -179,8 +183,8 @@ class Decomposer:
 
     def iterate(self) -> None:
         self.observe()
-        if not self.bundle.duals.universal:
-            self.revisit(4)
+        if not self.bundle.duals.universal:  # with random costs, an outcome may be served by its own duals alone
+            self.revisit(np.unique((2 * self.sample.size + np.arange(2)) % self.sample.count))
         self.form_cuts()
         self.elect()
         self.step()

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pyomo_sdro.arrays import Array
+from pyomo_sdro.engine.bundle import Cut
 from pyomo_sdro.engine.decomposer import Decomposer
 from pyomo_sdro.graph.outcomes import Stream, generator
 
@@ -12,6 +14,7 @@ class InSampleRule:
     def __init__(self, decomposer: Decomposer) -> None:
         self._decomposer, self._settings = decomposer, decomposer.problem.model.settings
         self._next = max(self._settings.window, decomposer.sample.size)
+        self.negligible = 0.0  # an error in the objective that the tolerance or the sampling error hides
         # Most sets cost far more than linear time in the sample.
         self._most = self._settings.window * (200 if decomposer.problem.criterion.ambiguity is None else 20)
 
@@ -38,39 +41,40 @@ class InSampleRule:
         The gap of that pair then changes by a linear and a quadratic term, so no resampled master is solved.
         """
         decomposer, settings = self._decomposer, self._settings
-        problem, sample, bundle, incumbent = (
-            decomposer.problem,
-            decomposer.sample,
-            decomposer.bundle,
-            decomposer.incumbent,
+        problem, sample, bundle = decomposer.problem, decomposer.sample, decomposer.bundle
+        incumbent, nominal, state = decomposer.incumbent, sample.probabilities, problem.state(decomposer.incumbent)
+        places = np.union1d([0], np.flatnonzero(decomposer.multipliers > 0))
+        cuts = [bundle.form(bundle.states[place].copy()) for place in places]
+        deviations = [self._deviations(cut, state) for cut in cuts]
+        levels, slopes = problem.whole_cuts(
+            np.array([cut.value - cut.slope @ cut.state for cut in cuts]), np.array([cut.slope for cut in cuts])
         )
-        bundle.keep(np.union1d([0], np.flatnonzero(decomposer.multipliers > 0)))
-        cuts = bundle.form_again()
-        levels, slopes = problem.whole_cuts(bundle.intercepts, bundle.slopes)
-        move = problem.master.step(incumbent, levels, slopes, decomposer.stiffness)
-        decomposer.multipliers, nominal, state = move.multipliers, sample.probabilities, problem.state(incumbent)
+        # The gap depends on the proximal term, whose weight has units. The objective's own curvature stands in for
+        # it: costs that spread by s, with slopes that spread by g, curve by about g² / s.
+        heights, tilts = deviations[0]
+        spread = float(np.sqrt(nominal @ heights**2))
+        stiffness = max(decomposer.stiffness, float(nominal @ (tilts**2).sum(axis=1)) / max(spread, 1e-9))
+        move = problem.master.step(incumbent, levels, slopes, stiffness)
         rng = generator(settings.seed, Stream.BOOTSTRAP, settings.replication, sample.size)
         changes = rng.multinomial(sample.size, nominal, _RESAMPLES) / sample.size - nominal
-        heights, pull = np.empty((sample.count, len(cuts))), np.zeros((sample.count, len(state)))
-        for place, cut in enumerate(cuts):
-            each = bundle.duals.slopes_of(sample.filled, slice(0, sample.count), cut.chosen)
-            values = cut.values + each @ (state - cut.state)
-            # A risk measure weighs an observation by its cost. What a set moves does not depend on one observation.
-            influence = cut.weights / nominal if problem.criterion.ambiguity is None else np.ones(sample.count)
-            centre = influence * nominal / (influence @ nominal)
-            heights[:, place] = influence * (values - centre @ values)
-            pull += move.multipliers[place] * influence[:, None] * (each - centre @ each)
-        step, stiffness = move.decision - incumbent, decomposer.stiffness * problem.master.metric
-        at_incumbent, shifts, tilts = (
-            levels + slopes @ incumbent,
-            changes @ heights,
-            problem.master.widen(changes @ pull),
-        )
-        dual = (levels + slopes @ move.decision).max() + stiffness @ step**2 / 2
-        duals = dual + shifts @ move.multipliers + tilts @ step - (tilts**2 / stiffness).sum(axis=1) / 2
-        gaps = (at_incumbent + shifts).max(axis=1) - duals
+        shifts = np.column_stack([changes @ heights for heights, _ in deviations])
+        tilts = problem.master.widen(changes @ sum(share * tilts for share, (_, tilts) in zip(move.multipliers, deviations, strict=True)))
+        step, curvature = move.decision - incumbent, stiffness * problem.master.metric
+        dual = (levels + slopes @ move.decision).max() + curvature @ step**2 / 2
+        duals = dual + shifts @ move.multipliers + tilts @ step - (tilts**2 / curvature).sum(axis=1) / 2
+        at_incumbent = levels + slopes @ incumbent
         # An objective near zero has no relative gap, so the spread of the costs stands in.
-        spread = np.sqrt(nominal @ (cuts[0].values - nominal @ cuts[0].values) ** 2)
-        return bool(
-            (gaps <= settings.sampling_tolerance * max(abs(at_incumbent.max()), spread / 3, 1e-4)).mean() >= 0.95
-        )
+        allowed = settings.sampling_tolerance * max(abs(at_incumbent.max()), spread / 3, 1e-4)
+        self.negligible = max(allowed, spread / np.sqrt(sample.size) / 3)
+        return bool(((at_incumbent + shifts).max(axis=1) - duals <= allowed).mean() >= 0.95)
+
+    def _deviations(self, cut: Cut, state: Array) -> tuple[Array, Array]:
+        """What each observation adds to the cut's height at the state, and to its slope, beyond the average one."""
+        decomposer = self._decomposer
+        sample, nominal = decomposer.sample, decomposer.sample.probabilities
+        slopes = decomposer.bundle.duals.slopes_of(sample.filled, slice(0, sample.count), cut.chosen)
+        values = cut.values + slopes @ (state - cut.state)
+        # A risk measure weighs an observation by its cost. What a set moves does not depend on one observation.
+        influence = cut.weights / nominal if decomposer.problem.criterion.ambiguity is None else np.ones(sample.count)
+        centre = influence * nominal / (influence @ nominal)
+        return influence * (values - centre @ values), influence[:, None] * (slopes - centre @ slopes)

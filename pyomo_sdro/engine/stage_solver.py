@@ -30,6 +30,10 @@ class Answers:
     primal: Array  # (members, columns + future cost + helpers), if asked for
     reasons: dict[int, str] = field(default_factory=dict)  # for each infeasible member
 
+    def part(self, some: slice) -> "Answers":
+        """Some of answers that are all optimal."""
+        return Answers(*(array[some] for array in (self.status, self.values, self.slopes, self.duals, self.reduced_costs, self.primal)))
+
     @staticmethod
     def joined(parts: list["Answers"], places: list[IntArray]) -> "Answers":
         """Put the answers for these places in order. Only the columns that all parts have are kept."""

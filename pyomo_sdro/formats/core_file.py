@@ -40,7 +40,8 @@ class Core:
         return name
 
     def put(self, card: Card, place: Place, value: float) -> None:
-        if place in self.numbers:
+        # A repeated coefficient might be meant to add up, but a repeated right-hand side is harmless.
+        if place in self.numbers and (place[0] == "matrix" or self.numbers[place] != value):
             raise card.error(
                 f"{' in '.join(filter(None, place[1:]))} already has a value, from line {self.cards[place].line}."
             )
