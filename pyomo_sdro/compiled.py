@@ -11,6 +11,7 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _PATIENCE = 3.0  # seconds of compiling before the user is told
 
 
@@ -46,7 +47,7 @@ event.register("numba:compile", _Notice())
 
 def compiled(function: Function, **more: Any) -> Function:
     """Compile on first call. Sums may be reordered, but infinities and NaN keep their meaning."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, **more}
+    options = _OPTIONS | more
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder can be written
@@ -56,3 +57,9 @@ def compiled(function: Function, **more: Any) -> Function:
 def compiled_in_place(function: Function) -> Function:
     """For a function that allocates nothing. Counting references to its arrays would cost more than its work."""
     return compiled(function, _nrt=False)
+
+
+def inner(function: Function) -> Function:
+    """For a part of such a function. Inlined, it is not handed copies of all arrays' descriptors at every call."""
+    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**_OPTIONS, **options)(function)

@@ -9,7 +9,7 @@ All compiled functions that call each other are in this file, because Numba's ca
 import numpy as np
 
 from pyomo_sdro.arrays import Array, IntArray
-from pyomo_sdro.compiled import compiled_in_place
+from pyomo_sdro.compiled import compiled_in_place, inner
 from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, Pattern, Solutions
 from pyomo_sdro.engine.lp.kernel_data import (
     AT_LOWER,
@@ -32,13 +32,13 @@ _FAILED, _CLEAN, _PERTURBED = 0, 1, 2
 # The basis inverse
 
 
-@compiled_in_place
+@inner
 def _add_multiple(target: Array, factor: float, source: Array, count: int) -> None:
     for at in range(count):
         target[at] += factor * source[at]
 
 
-@compiled_in_place
+@inner
 def _nonzeros(vector: Array, count: int, found: IntArray) -> int:
     """Clear what is only rounding, and list where the rest is. Return how many those are."""
     listed = 0
@@ -49,7 +49,7 @@ def _nonzeros(vector: Array, count: int, found: IntArray) -> int:
     return listed
 
 
-@compiled_in_place
+@inner
 def _represent(problem: Problem, work: Work, variable: int) -> None:
     """Set work.column to the inverse times the variable's column."""
     columns, fixed, rows = len(problem.column_start) - 1, len(problem.row_start) - 1, work.counts[ROWS]
@@ -66,7 +66,7 @@ def _represent(problem: Problem, work: Work, variable: int) -> None:
     work.counts[IN_COLUMN] = _nonzeros(work.column, rows, work.column_support)
 
 
-@compiled_in_place
+@inner
 def _take_line(work: Work, place: int) -> None:
     """Set work.line to the inverse's row for a place of the basis."""
     for row in range(work.counts[ROWS]):
@@ -74,7 +74,7 @@ def _take_line(work: Work, place: int) -> None:
     work.counts[IN_LINE] = _nonzeros(work.line, work.counts[ROWS], work.line_support)
 
 
-@compiled_in_place
+@inner
 def _exchange(work: Work, leaving: int, variable: int) -> None:
     """Put the variable of work.column at the place of work.line."""
     rows, column, weight, count = work.counts[ROWS], work.column, work.weight, work.counts[IN_COLUMN]
@@ -102,7 +102,7 @@ def _exchange(work: Work, leaving: int, variable: int) -> None:
     work.counts[PIVOTS] += 1
 
 
-@compiled_in_place
+@inner
 def _refactor(problem: Problem, work: Work) -> None:
     """Invert the basis anew, by pivoting its columns into the logicals'. A dependent column stays out."""
     columns = len(problem.column_start) - 1
@@ -131,7 +131,7 @@ def _refactor(problem: Problem, work: Work) -> None:
     work.counts[PIVOTS], work.counts[FRESH] = 0, 0
 
 
-@compiled_in_place
+@inner
 def _price(problem: Problem, work: Work) -> None:
     """Compute all reduced costs from the inverse. A logical's reduced cost is its row's dual."""
     columns, fixed, rows = len(problem.column_start) - 1, len(problem.row_start) - 1, work.counts[ROWS]
@@ -157,7 +157,7 @@ def _price(problem: Problem, work: Work) -> None:
         reduced[work.basis[place]] = 0.0
 
 
-@compiled_in_place
+@inner
 def _add_load(problem: Problem, work: Work, variable: int, amount: float) -> None:
     """Add a multiple of the variable's column to work.load."""
     columns, fixed = len(problem.column_start) - 1, len(problem.row_start) - 1
@@ -170,7 +170,7 @@ def _add_load(problem: Problem, work: Work, variable: int, amount: float) -> Non
         work.load[row] += amount * work.cut_row[row - fixed, variable]
 
 
-@compiled_in_place
+@inner
 def _absorb_load(work: Work) -> None:
     """Move the basic variables so that they balance work.load, and clear it."""
     rows = work.counts[ROWS]
@@ -184,7 +184,7 @@ def _absorb_load(work: Work) -> None:
         work.value[np.uint64(work.basis[place])] -= work.column[place]
 
 
-@compiled_in_place
+@inner
 def _settle(problem: Problem, work: Work, anew: bool) -> bool:
     """Put each nonbasic variable at the bound that its reduced cost asks for. Return whether one is only far."""
     far = False
@@ -220,7 +220,7 @@ def _settle(problem: Problem, work: Work, anew: bool) -> bool:
 # Cuts
 
 
-@compiled_in_place
+@inner
 def _drop_slack_cuts(problem: Problem, work: Work) -> None:
     columns, fixed = len(problem.column_start) - 1, len(problem.row_start) - 1
     for row in range(work.counts[ROWS] - 1, fixed - 1, -1):
@@ -245,13 +245,13 @@ def _drop_slack_cuts(problem: Problem, work: Work) -> None:
         work.counts[ROWS] = last
 
 
-@compiled_in_place
+@inner
 def _clear_slot(work: Work, slot: int) -> None:
     for at in range(1, work.cut_columns[slot, 0] + 1):
         work.cut_row[slot, work.cut_columns[slot, at]] = 0.0
 
 
-@compiled_in_place
+@inner
 def _enter_cut(problem: Problem, work: Work, pool: PoolView, cut: int) -> None:
     """Add the cut as a row whose logical is basic, which leaves all reduced costs as they are."""
     row, shared = work.counts[ROWS], len(problem.shared)
@@ -284,17 +284,16 @@ def _enter_cut(problem: Problem, work: Work, pool: PoolView, cut: int) -> None:
     work.counts[ROWS] = row + 1
 
 
-@compiled_in_place
+@inner
 def _enter_violated_cuts(problem: Problem, work: Work, pool: PoolView) -> bool:
     """Scan the whole pool. Enter the most violated cut of each helper, and of those without one."""
     slack, count, columns = pool.slack, pool.cuts, len(problem.column_start) - 1
+    future = problem.shared[-1]
+    allowed, line = 1e-8 + 1e-11 * abs(work.value[future] * problem.unit[future]), pool.shared[-1]
     for cut in range(count):
-        slack[cut] = 1e-8 + 1e-12 * abs(pool.lower[cut]) - pool.lower[cut]
+        slack[cut] = 1e-8 + (allowed if line[cut] != 0 else 0.0) + 1e-12 * abs(pool.lower[cut]) - pool.lower[cut]
     for at in range(len(problem.shared)):
-        value, line = work.value[problem.shared[at]] * problem.unit[problem.shared[at]], pool.shared[at]
-        value_slack = 1e-12 * abs(value)
-        for cut in range(count):
-            slack[cut] += value * line[cut] + value_slack * abs(line[cut])
+        _add_multiple(slack, work.value[problem.shared[at]] * problem.unit[problem.shared[at]], pool.shared[at], count)
     helpers, worst = columns - pool.first_helper, work.candidates
     if helpers:
         for helper in range(helpers):
@@ -310,13 +309,18 @@ def _enter_violated_cuts(problem: Problem, work: Work, pool: PoolView) -> bool:
         return False
     for group in range(helpers + 1):
         worst[group] = -1
-    for cut in range(count):
-        if slack[cut] < 0:
-            group = (
-                pool.rest_helper[pool.rest_start[cut]] if pool.rest_start[cut + 1] > pool.rest_start[cut] else helpers
-            )
-            if worst[group] < 0 or slack[cut] < slack[worst[group]]:
-                worst[group] = cut
+    if helpers:
+        for cut in range(count):
+            if slack[cut] < 0:
+                start = pool.rest_start[cut]
+                group = pool.rest_helper[start] if pool.rest_start[cut + 1] > start else helpers
+                if worst[group] < 0 or slack[cut] < slack[worst[group]]:
+                    worst[group] = cut
+    else:
+        least = 0.0
+        for cut in range(count):
+            if slack[cut] < least:
+                worst[0], least = cut, slack[cut]
     _drop_slack_cuts(problem, work)
     for group in range(helpers + 1):
         if worst[group] >= 0 and work.counts[ROWS] < len(work.basis):
@@ -327,7 +331,7 @@ def _enter_violated_cuts(problem: Problem, work: Work, pool: PoolView) -> bool:
 # The dual simplex
 
 
-@compiled_in_place
+@inner
 def _choose_leaving(work: Work) -> tuple[int, float]:
     """The place with the steepest infeasibility, and how far its variable is beyond its bound."""
     leaving, excess, best = -1, 0.0, 0.0
@@ -340,7 +344,7 @@ def _choose_leaving(work: Work) -> tuple[int, float]:
     return leaving, excess
 
 
-@compiled_in_place
+@inner
 def _pivot_row(problem: Problem, work: Work, leaving: int) -> int:
     """Fill work.alpha, and list in work.touched where it is not zero. Return how many there are."""
     columns, fixed = len(problem.column_start) - 1, len(problem.row_start) - 1
@@ -370,7 +374,7 @@ def _pivot_row(problem: Problem, work: Work, leaving: int) -> int:
     return count
 
 
-@compiled_in_place
+@inner
 def _choose_entering(problem: Problem, work: Work, touched: int, excess: float) -> int:
     """Harris's ratio test, which flips bounded variables for as long as the row stays infeasible without them."""
     alpha, candidates, ratio, size, count = work.alpha, work.candidates, work.spare, work.answer, 0
@@ -410,7 +414,7 @@ def _choose_entering(problem: Problem, work: Work, touched: int, excess: float) 
     return -1
 
 
-@compiled_in_place
+@inner
 def _iterate(problem: Problem, work: Work, pool: PoolView) -> int:
     """Pivot from a dual feasible basis until no row and no cut is violated."""
     outcome, stalled, columns = _CLEAN, 0, len(problem.column_start) - 1
@@ -453,7 +457,7 @@ def _iterate(problem: Problem, work: Work, pool: PoolView) -> int:
     return _FAILED
 
 
-@compiled_in_place
+@inner
 def _verified(problem: Problem, work: Work) -> float:
     """Return the objective if the answer is primal and dual feasible, without a gap, in the original data. Else NaN.
 
@@ -489,7 +493,7 @@ def _verified(problem: Problem, work: Work) -> float:
     return objective if not wrong and gap <= 1e-9 * size else np.nan
 
 
-@compiled_in_place
+@inner
 def _solve(problem: Problem, work: Work, pool: PoolView, refactor: bool, price: bool) -> float:
     """Solve warm, then from a new inverse, then from the logicals' basis. Return the objective, or NaN."""
     for attempt in range(3):
@@ -513,13 +517,13 @@ def _solve(problem: Problem, work: Work, pool: PoolView, refactor: bool, price: 
     return np.nan
 
 
-@compiled_in_place
+@inner
 def _set_bounds(problem: Problem, work: Work, variable: int, lower: float, upper: float) -> None:
     problem.lower[variable], problem.upper[variable] = lower, upper
     work.lower[variable], work.upper[variable] = lower / problem.unit[variable], upper / problem.unit[variable]
 
 
-@compiled_in_place
+@inner
 def _solve_batch(
     problem: Problem, work: Work, pool: PoolView, pattern: Pattern, batch: Batch, members: IntArray, shift: Array,
     found: Solutions,
