@@ -34,7 +34,9 @@ def read(folder: Path) -> Data:
     hydro, years = table("hydro"), np.stack([table(f"hist_{region}", ";") for region in REGIONS], axis=2)
     others = [table(name) for name in ("demand", "deficit", "exchange", "exchange_cost")]
     complete = years[~np.isnan(years).any(axis=(1, 2))].swapaxes(0, 1)
-    return Data(hydro[:4, 0], hydro[:4, 1], hydro[8:, 0], *others, [table(f"thermal_{region}") for region in REGIONS], complete)
+    return Data(
+        hydro[:4, 0], hydro[:4, 1], hydro[8:, 0], *others, [table(f"thermal_{region}") for region in REGIONS], complete
+    )
 
 
 def build(data: Data, stages: int) -> pyo.ConcreteModel:
@@ -51,7 +53,9 @@ def build(data: Data, stages: int) -> pyo.ConcreteModel:
         b.thermal = pyo.Var(plants, bounds=lambda b, i, k: tuple(data.thermal[i][k, :2]))
         b.deficit = pyo.Var(REGIONS, range(4), bounds=lambda b, i, k: (0, demand[i] * data.deficit[k, 1]))
         b.exchange = pyo.Var(NODES, NODES, bounds=lambda b, i, j: (0, data.exchange[i, j]))
-        b.water = pyo.Constraint(REGIONS, rule=lambda b, i: b.stored[i] + b.spilled[i] + b.hydro[i] == before[i] + inflow[i])
+        b.water = pyo.Constraint(
+            REGIONS, rule=lambda b, i: b.stored[i] + b.spilled[i] + b.hydro[i] == before[i] + inflow[i]
+        )
 
         @b.Constraint(NODES)
         def energy(b: pyo.Block, i: int) -> object:

@@ -18,7 +18,14 @@ def stage_model(data: Data, t: int) -> highspy.Highs:
         model.addRow(side, side, 0, WATER[:0], np.zeros(0))
 
     def column(cost: float, lower: float, upper: float, entries: dict[int, float]) -> None:
-        model.addCol(cost, lower, upper, len(entries), np.array(list(entries), dtype=np.int32), np.array(list(entries.values()), dtype=float))
+        model.addCol(
+            cost,
+            lower,
+            upper,
+            len(entries),
+            np.array(list(entries), dtype=np.int32),
+            np.array(list(entries.values()), dtype=float),
+        )
 
     for i in REGIONS:
         column(0, 0, data.most_stored[i], {i: 1})
@@ -61,6 +68,8 @@ def train(data: Data, stages: int, iterations: int, seed: int = 0) -> tuple[floa
             for inflow in inflows[t]:
                 value += solve(models[t], states[t] + inflow) / len(inflows[t])
                 slope += np.array(models[t].getSolution().row_dual[:4]) / len(inflows[t])
-            models[t - 1].addRow(value - slope @ states[t], np.inf, 5, np.arange(5, dtype=np.int32), np.append(-slope, 1.0))
+            models[t - 1].addRow(
+                value - slope @ states[t], np.inf, 5, np.arange(5, dtype=np.int32), np.append(-slope, 1.0)
+            )
         bound = solve(models[0], data.first_stored + inflows[0][0])
     return bound, time.perf_counter() - started

@@ -24,7 +24,9 @@ def month(b: pyo.Block, t: int) -> None:
     before = b.model().month[t - 1].storage if t else RESERVOIR
     b.water = pyo.Constraint(expr=b.storage + b.hydro + b.spill == before + b.inflow)
     b.demand = pyo.Constraint(expr=b.hydro + sum(b.thermal.values()) + b.shed == DEMAND)
-    b.cost = pyo.Objective(expr=sum(cost * b.thermal[plant] for plant, (_, cost) in PLANTS.items()) + SHEDDING_COST * b.shed)
+    b.cost = pyo.Objective(
+        expr=sum(cost * b.thermal[plant] for plant, (_, cost) in PLANTS.items()) + SHEDDING_COST * b.shed
+    )
 
 
 def build(months: int = 60) -> pyo.ConcreteModel:

@@ -25,9 +25,13 @@ def period(b: pyo.Block, t: int) -> None:
     b.bought = pyo.Var(PRODUCTS, domain=pyo.NonNegativeReals)
     b.capacity = pyo.Constraint(expr=sum(b.made.values()) <= CAPACITY)
     b.storage = pyo.Constraint(expr=sum(b.stock.values()) <= STORAGE)
-    b.balance = pyo.Constraint(PRODUCTS, rule=lambda b, i: b.made[i] + before[i] + b.bought[i] == b.demand[i] + b.stock[i])
+    b.balance = pyo.Constraint(
+        PRODUCTS, rule=lambda b, i: b.made[i] + before[i] + b.bought[i] == b.demand[i] + b.stock[i]
+    )
     b.served = pyo.Constraint(PRODUCTS, rule=lambda b, i: before[i] + b.bought[i] >= b.demand[i])
-    costs = (PRODUCTION_COST[i] * b.made[i] + HOLDING_COST[i] * b.stock[i] + SUPPLY_COST[i] * b.bought[i] for i in PRODUCTS)
+    costs = (
+        PRODUCTION_COST[i] * b.made[i] + HOLDING_COST[i] * b.stock[i] + SUPPLY_COST[i] * b.bought[i] for i in PRODUCTS
+    )
     b.profit = pyo.Objective(expr=sum(PRICE[i] * b.demand[i] for i in PRODUCTS) - sum(costs), sense=pyo.maximize)
 
 
@@ -37,7 +41,11 @@ def build(stages: int = 5) -> pyo.ConcreteModel:
     m.tree = ScenarioTree({"demand": np.array([20, 30])})
     level = [m.tree.root]
     for _ in range(stages - 1):
-        level = [node.add(chance, {"demand": node.values["demand"] + change}) for node in level for chance, change in BRANCHES]
+        level = [
+            node.add(chance, {"demand": node.values["demand"] + change})
+            for node in level
+            for chance, change in BRANCHES
+        ]
     return m
 
 

@@ -1,5 +1,6 @@
 """Stochastic and distributionally robust optimisation for Pyomo models. Importing it registers the plug-ins."""
 
+from pyomo_sdro import plots as _plots  # noqa: F401 (registers the pictures)
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.distributions.sampler import Sampler
 from pyomo_sdro.errors import (
@@ -47,5 +48,65 @@ from pyomo_sdro.policy.policy import Decision, FutureCost, Policy, load_policy
 from pyomo_sdro.policy.simulation import Simulation
 from pyomo_sdro.solvers import plugin as _plugin  # noqa: F401 (registers the solvers)
 from pyomo_sdro.solvers.results import Results
+from pyomo_sdro.studies.comparison import Comparison, compare
+from pyomo_sdro.studies.frontier import Frontier, efficient_frontier
+from pyomo_sdro.studies.information import Information, value_of_information
+from pyomo_sdro.studies.radius import RadiusStudy, tune_radius
 from pyomo_sdro.transform import extensive_model as _extensive_model  # noqa: F401 (registers the transformation)
 from pyomo_sdro.transform.decompose import decompose
+
+__all__ = [
+    "AmbiguitySet",
+    "CVaR",
+    "ChiSquared",
+    "Comparison",
+    "DataError",
+    "Decision",
+    "DelageYe",
+    "Discrete",
+    "EmptySetError",
+    "Entropic",
+    "ExpectedExcess",
+    "FormatError",
+    "Frontier",
+    "FutureCost",
+    "Information",
+    "Interval",
+    "KullbackLeibler",
+    "MarkovChain",
+    "ModelError",
+    "MomentMatching",
+    "NumericalError",
+    "OptionError",
+    "Policy",
+    "PolicyError",
+    "PolicyGraph",
+    "QuantileDeviation",
+    "RadiusStudy",
+    "RandomVar",
+    "Results",
+    "RiskMeasure",
+    "Sampler",
+    "ScenarioTree",
+    "SdroError",
+    "SdroWarning",
+    "SemiDeviation",
+    "Simulation",
+    "Stage",
+    "TooLargeError",
+    "TotalVariation",
+    "TreeNode",
+    "UnsupportedError",
+    "Wasserstein",
+    "WorstCase",
+    "compare",
+    "decompose",
+    "efficient_frontier",
+    "load_policy",
+    "read_smps",
+    "read_sof",
+    "tune_radius",
+    "value_of_information",
+    "write_smps",
+    "write_sof",
+]

@@ -17,9 +17,9 @@ from pyomo_sdro.engine.value_model import ValueModel
 from pyomo_sdro.engine.verdicts import Stopped
 from pyomo_sdro.engine.workers import spread
 from pyomo_sdro.graph.outcomes import Stream, generator
+from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.policy.estimation import criterion_of_totals, measured
 from pyomo_sdro.policy.rollout import roll_out
-from pyomo_sdro.policy.scenarios import drawn
 
 
 @dataclass

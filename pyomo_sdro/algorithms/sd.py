@@ -24,7 +24,12 @@ def solve(model: ValueModel, run: Run) -> None:
         while True:
             decomposer.iterate()
             verdict = rule.verdict()
-            if run.end_iteration(model.lp_solves, verdict if verdict and _confirmed(decomposer, rule.negligible if verdict == "in_sample" else np.inf) else ""):
+            if run.end_iteration(
+                model.lp_solves,
+                verdict
+                if verdict and _confirmed(decomposer, rule.negligible if verdict == "in_sample" else np.inf)
+                else "",
+            ):
                 break
     finally:
         decomposer.publish()

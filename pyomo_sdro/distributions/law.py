@@ -36,6 +36,7 @@ class FiniteLaw(Law):
         weights = np.ones(len(points)) if probabilities is None else probabilities
         points, weights = points[weights > 0], weights[weights > 0]
         first, group = distinct_rows(points)
+        self.observations = points if np.ptp(weights) <= 1e-12 * weights.max() else None  # as given, if equally likely
         self.points = points[first]
         self.probabilities: Array = np.bincount(group, weights) / weights.sum()
         self.dimension = points.shape[1]

@@ -53,7 +53,9 @@ def _scan(
 
 
 @compiled
-def _list_best(values: Array, bases: Array, first: int, members: IntArray, listed: IntArray, listed_bases: Array) -> None:
+def _list_best(
+    values: Array, bases: Array, first: int, members: IntArray, listed: IntArray, listed_bases: Array
+) -> None:
     """Fill the members' lists from the values and bases (members, duals) of the duals numbered from `first`."""
     kept = np.empty(_LENGTH)
     for at in range(len(members)):
@@ -63,7 +65,11 @@ def _list_best(values: Array, bases: Array, first: int, members: IntArray, liste
         floor = -np.inf
         for dual in range(values.shape[1] - 1, -1, -1):  # newer duals tend to be better, and raise the floor early
             if values[at, dual] > floor:
-                kept[worst], listed[member, worst], listed_bases[member, worst] = values[at, dual], first + dual, bases[at, dual]
+                kept[worst], listed[member, worst], listed_bases[member, worst] = (
+                    values[at, dual],
+                    first + dual,
+                    bases[at, dual],
+                )
                 floor = np.inf
                 for place in range(_LENGTH):
                     if kept[place] < floor:

@@ -114,7 +114,9 @@ class ExtensiveSolver:
         rows = self.model.getNumRow()
         value, totals = self._evaluate(primal, cut=primal)
         duals = factor * np.array(solution.row_dual), factor * np.array(solution.col_dual)
-        return Solved(primal, value, -np.inf if boxed else self._objective, totals, duals), self.model.getNumRow() > rows
+        return Solved(
+            primal, value, -np.inf if boxed else self._objective, totals, duals
+        ), self.model.getNumRow() > rows
 
     def _evaluate(self, primal: Array, cut: Array | None) -> tuple[float, list[Array]]:
         """Work back from the last stage. Where a future cost column falls short of its criterion, add a cut."""

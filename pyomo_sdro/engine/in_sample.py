@@ -58,7 +58,9 @@ class InSampleRule:
         rng = generator(settings.seed, Stream.BOOTSTRAP, settings.replication, sample.size)
         changes = rng.multinomial(sample.size, nominal, _RESAMPLES) / sample.size - nominal
         shifts = np.column_stack([changes @ heights for heights, _ in deviations])
-        tilts = problem.master.widen(changes @ sum(share * tilts for share, (_, tilts) in zip(move.multipliers, deviations, strict=True)))
+        tilts = problem.master.widen(
+            changes @ sum(share * tilts for share, (_, tilts) in zip(move.multipliers, deviations, strict=True))
+        )
         step, curvature = move.decision - incumbent, stiffness * problem.master.metric
         dual = (levels + slopes @ move.decision).max() + curvature @ step**2 / 2
         duals = dual + shifts @ move.multipliers + tilts @ step - (tilts**2 / curvature).sum(axis=1) / 2

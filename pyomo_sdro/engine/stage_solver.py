@@ -32,7 +32,12 @@ class Answers:
 
     def part(self, some: slice) -> "Answers":
         """Some of answers that are all optimal."""
-        return Answers(*(array[some] for array in (self.status, self.values, self.slopes, self.duals, self.reduced_costs, self.primal)))
+        return Answers(
+            *(
+                array[some]
+                for array in (self.status, self.values, self.slopes, self.duals, self.reduced_costs, self.primal)
+            )
+        )
 
     @staticmethod
     def joined(parts: list["Answers"], places: list[IntArray]) -> "Answers":

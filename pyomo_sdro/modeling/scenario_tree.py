@@ -76,6 +76,11 @@ class ScenarioTree(Process):
     ) -> None:
         self.root = TreeNode([], "root", 1.0, values, risk, ambiguity)
 
+    @property
+    def nodes(self) -> list[TreeNode]:
+        """All nodes, in the order in which they were added."""
+        return list(self.root._nodes)
+
     @classmethod
     def from_paths(cls, frame: pd.DataFrame, probabilities: Any = None, name: str | None = None) -> "ScenarioTree":
         """Build a tree from whole paths, merging those with a common history.
@@ -142,7 +147,7 @@ class ScenarioTree(Process):
         )
 
     def summary(self) -> str:
-        return f"ScenarioTree with {len(self.root._nodes)} nodes"
+        return f"ScenarioTree with {len(self.nodes)} nodes"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the tree, and return the Matplotlib axes."""

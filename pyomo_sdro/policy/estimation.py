@@ -8,11 +8,11 @@ from pyomo_sdro.arrays import Array, distinct_rows
 from pyomo_sdro.engine.workers import Crew
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Stream, generator
+from pyomo_sdro.graph.paths import Scenarios, drawn
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.policy.controller import Rule
 from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.rollout import roll_out
-from pyomo_sdro.policy.scenarios import Scenarios, drawn
 from pyomo_sdro.risk.kinked import Kinked
 
 _SECTIONS = 20

@@ -15,6 +15,7 @@ from pyomo_sdro.engine.workers import hire, one_thread
 from pyomo_sdro.errors import DataError, OptionError, PolicyError, SdroWarning, TooLargeError, listing
 from pyomo_sdro.graph.names import Names, split
 from pyomo_sdro.graph.outcomes import MOST_NUMBERS, Stream, generator, sampled
+from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.graph.scaling import Prepared, prepare
 from pyomo_sdro.policy import scenarios as sources
 from pyomo_sdro.policy import signature, storage
@@ -120,7 +121,7 @@ class Policy:
         elif not is_count(paths):
             raise OptionError(f"paths must be a positive whole number or a table of paths, not {paths!r}.")
         elif distribution is None:
-            scenarios = sources.drawn(graph, int(paths), rng)
+            scenarios = drawn(graph, int(paths), rng)
         else:
             scenarios = sources.drawn_from(graph, distribution, int(paths), rng)
         kept = self._kept(variables)

@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_sdro.arrays import Array, IntArray
 from pyomo_sdro.engine.workers import Crew, spread
+from pyomo_sdro.graph.paths import Scenarios
 from pyomo_sdro.policy.controller import Controller, Rule
-from pyomo_sdro.policy.scenarios import Scenarios
 
 _BLOCK = 1000  # paths. Each block starts from new LPs, so the answer does not depend on who runs it.
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
@@ -13,23 +12,11 @@ from pyomo_sdro.arrays import Array, IntArray
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.distributions.joint import Joint
 from pyomo_sdro.distributions.paths import ONLY, read_paths
-from pyomo_sdro.errors import DataError, SdroWarning, TooLargeError, listing
+from pyomo_sdro.errors import DataError, SdroWarning, listing
 from pyomo_sdro.graph.names import Names, split
-from pyomo_sdro.graph.outcomes import MOST_NUMBERS, draw
+from pyomo_sdro.graph.paths import Scenarios, drawn
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.graph.stage import StageProblem
-
-
-@dataclass(frozen=True)
-class Scenarios:
-    nodes: list[IntArray]  # by stage, (paths,)
-    points: list[Array]  # by stage, (paths, dimension)
-
-    def __len__(self) -> int:
-        return len(self.nodes[0])
-
-    def __getitem__(self, paths: slice) -> "Scenarios":
-        return Scenarios([nodes[paths] for nodes in self.nodes], [points[paths] for points in self.points])
 
 
 @singledispatch
@@ -42,29 +29,20 @@ def random_names(stage: StageProblem) -> Names:
     return Names(stage.random_names, stage.name, f"the random values of stage {stage.name}")
 
 
-def drawn(graph: PolicyGraph, count: int, rng: np.random.Generator) -> Scenarios:
-    width = sum(len(stage.random_names) + 1 for stage in graph.stages)
-    if count * width > MOST_NUMBERS:
-        raise TooLargeError(
-            f"{count:,} paths are more than the limit of {MOST_NUMBERS // width:,}. Simulate in parts, with different seeds."
-        )
-    scenarios, parents = Scenarios([], []), np.full(count, ROOT)
-    for _ in graph.stages:
-        parents, points = draw(graph, parents, rng)
-        scenarios.nodes.append(parents)
-        scenarios.points.append(points)
-    return scenarios
+def relocated(scenarios: Scenarios, source: PolicyGraph, graph: PolicyGraph) -> Scenarios:
+    """Paths of one graph as paths of another that has the same random values."""
+    if [stage.random_names for stage in source.stages] != [stage.random_names for stage in graph.stages]:
+        raise DataError("The model to draw from must have the same stages and RandomVars as the policy's.")
+    alike = [(node.stage, node.name, node.values.tolist()) for node in source.nodes] == [
+        (node.stage, node.name, node.values.tolist()) for node in graph.nodes
+    ]
+    return scenarios if alike else located(graph, scenarios.points, None)
 
 
 def drawn_from(graph: PolicyGraph, distribution: Any, count: int, rng: np.random.Generator) -> Scenarios:
     """Draw from another model with the same random values, or with some of them given other distributions by name."""
     if (other := graph_of(distribution)) is not None:
-        if [stage.random_names for stage in other.stages] != [stage.random_names for stage in graph.stages]:
-            raise DataError("The model to draw from must have the same stages and RandomVars as the policy's.")
-        scenarios = drawn(other, count, rng)
-        names = [np.array([other.nodes[node].name for node in nodes]) for nodes in scenarios.nodes]
-        same = [[node.name for node in each.nodes] for each in (graph, other)]
-        return located(graph, scenarios.points, names if same[0] == same[1] else None)
+        return relocated(drawn(other, count, rng), other, graph)
     if not isinstance(distribution, Mapping):
         raise DataError("distribution takes another model, or a dict such as {'demand': stats.norm(100, 20)}.")
     scenarios, unused, moved = drawn(graph, count, rng), dict.fromkeys(map(str, distribution)), False

@@ -9,10 +9,10 @@ import pandas as pd
 from pyomo_sdro import drawing
 from pyomo_sdro.arrays import Array, IntArray
 from pyomo_sdro.graph.names import relative
+from pyomo_sdro.graph.paths import Scenarios
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.rollout import Trace
-from pyomo_sdro.policy.scenarios import Scenarios
 
 _RESERVED = ("path", "stage", "node", "stage_cost", "probability", "scenario")
 

@@ -8,6 +8,7 @@ from pyomo.common.collections import Bunch
 from pyomo.opt import Solution, SolutionStatus, SolverFactory
 
 from pyomo_sdro.errors import OptionError
+from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.solvers.options import checked
 from pyomo_sdro.solvers.results import Results
 from pyomo_sdro.solvers.session import Session
@@ -71,12 +72,12 @@ class Solver:
         pass
 
 
-_CLASSES = {
-    name: SolverFactory.register(name, doc)(type("Solver", (Solver,), {"name": name})) for name, doc in SOLVERS.items()
-}
+for _name, _summary in SOLVERS.items():
+    SolverFactory.register(_name, _summary)(type("Solver", (Solver,), {"name": _name}))
 
 
-def solver_named(name: str) -> Solver:
-    if name not in SOLVERS:
-        raise OptionError(f"{name!r} is no solver of pyomo-sdro. Choose from {', '.join(SOLVERS)}.")
-    return _CLASSES[name]()
+def solve_graph(solver: str, graph: PolicyGraph, options: dict[str, Any]) -> Results:
+    """Solve a policy graph, which no model need stand behind."""
+    if solver not in SOLVERS:
+        raise OptionError(f"{solver!r} is no solver of pyomo-sdro. Choose from {', '.join(SOLVERS)}.")
+    return Session(solver, graph, checked(solver, options), time.monotonic()).solve()

@@ -109,7 +109,17 @@ def build(program: LinearProgram, helpers: int, typical: Array) -> tuple[Problem
         "cut_row": (room, columns),
         "cut_columns": (room, columns + 1),
     }
-    whole = ("counts", "basis", "place", "side", "cut_columns", "touched", "candidates", "column_support", "line_support")
+    whole = (
+        "counts",
+        "basis",
+        "place",
+        "side",
+        "cut_columns",
+        "touched",
+        "candidates",
+        "column_support",
+        "line_support",
+    )
     work = Work(**{name: np.zeros(shape, np.int64 if name in whole else float) for name, shape in shapes.items()})
     work.counts[FRESH] = 1
     return problem, work
