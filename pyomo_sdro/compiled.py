@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -63,3 +64,10 @@ def inner(function: Function) -> Function:
     """For a part of such a function. Inlined, it is not handed copies of all arrays' descriptors at every call."""
     options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(**_OPTIONS, **options)(function)
+
+
+def is_cached(function: Any) -> bool:
+    """Whether the first call will be quick."""
+    source, folder = Path(function.py_func.__code__.co_filename), function.stats.cache_path
+    entries = Path(folder).glob(f"{source.stem}.{function.__name__}-*.nbc") if folder else ()
+    return bool(function.signatures) or any(entry.stat().st_mtime >= source.stat().st_mtime for entry in entries)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_sdro.algorithms import drsd, extensive, lshaped, msd, nested_benders, sd, sddp
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.run import Findings, Run
 from pyomo_sdro.engine.value_model import ValueModel
 from pyomo_sdro.engine.verdicts import Infeasible, Stopped, Unbounded
 from pyomo_sdro.errors import NumericalError, UnsupportedError
 from pyomo_sdro.graph.criterion import Criterion
-from pyomo_sdro.graph.outcomes import list_outcomes, listable
+from pyomo_sdro.graph.outcomes import list_outcomes, listable, sampled
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.graph.stage import Kind, StageProblem
 
@@ -75,23 +75,36 @@ def _confirm(verdict: Unbounded, name: str, model: ValueModel, run: Run) -> None
     quiet = Run(replace(run.settings, iteration_limit=None, variant="single_cut"), run.deadline)
     quiet.interrupted = run.interrupted
     DRIVERS[name](ValueModel(costless, quiet.settings, model.magnitude, quiet.check), quiet)
-    if verdict.outcomes is None or not listable(graph):
+    if all(node.criterion.neutral for node in graph.nodes) or (verdict.outcomes is None and verdict.node == ROOT):
         return
-    lost = {verdict.node} if _gives_weight(graph, verdict.node, verdict.outcomes) else set()
-    children = list_outcomes(graph, verdict.node).nodes[verdict.outcomes]
-    lost_children = set() if model.is_last(int(children[0])) else set(children.tolist())
-    for index in range(max(graph.layers[graph.nodes[children[0]].stage]), -1, -1):
-        if index not in lost and not (lost | lost_children).isdisjoint(graph.nodes[index].children.tolist()):
-            members = np.flatnonzero(np.isin(list_outcomes(graph, index).nodes, list(lost | lost_children)))
-            lost |= {index} if _gives_weight(graph, index, members) else set()
-    if ROOT not in lost:
+    if verdict.outcomes is None or not listable(graph):  # seen in a sample: look at all outcomes, or at many
+        whole = graph if listable(graph) else sampled(graph, 200, run.settings.seed)
+        again = Run(quiet.settings, run.deadline)
+        driver = "lshaped" if name in ("sd", "drsd") else "msd"
+        felt = (
+            execute(driver, ValueModel(whole, again.settings, model.magnitude, run.check), again).found.stopped_by
+            == "unbounded"
+        )
+    else:
+        felt = _reaches_root(graph, verdict.node, verdict.outcomes)
+    if not felt:
         raise UnsupportedError(
             f"The risk measure or ambiguity set may give it no weight, but {verdict} '{name}' needs a finite optimum "
             "in every outcome. Bound the variables of that stage, or use 'extensive'."
         )
 
 
-def _gives_weight(graph: PolicyGraph, node: int, members: np.ndarray) -> bool:
+def _reaches_root(graph: PolicyGraph, node: int, members: IntArray) -> bool:
+    """Whether these outcomes after a node, at a cost of minus infinity, drag the whole objective down."""
+    lost = {node} if _gives_weight(graph, node, members) else set()
+    for index in range(node - 1, -1, -1):
+        if not lost.isdisjoint(graph.nodes[index].children.tolist()):
+            leading = np.flatnonzero(np.isin(list_outcomes(graph, index).nodes, list(lost)))
+            lost |= {index} if _gives_weight(graph, index, leading) else set()
+    return ROOT in lost
+
+
+def _gives_weight(graph: PolicyGraph, node: int, members: IntArray) -> bool:
     outcomes = list_outcomes(graph, node)
     costs = np.zeros(len(outcomes.points))
     costs[members] = -1e12

@@ -10,9 +10,7 @@ from pyomo_sdro.engine.value_model import ValueModel
 
 
 def solve(model: ValueModel, run: Run) -> None:
-    solver = ExtensiveSolver(
-        model.graph, ExtensiveForm(model.graph), model.magnitude, run.settings.tolerance, run.check
-    )
+    solver = ExtensiveSolver(model.graph, ExtensiveForm(model.graph), run.settings.tolerance, run.check)
     for number, solved in enumerate(solver.solutions()):
         if number:
             run.end_iteration(model.lp_solves)

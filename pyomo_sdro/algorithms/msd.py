@@ -15,8 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdro.engine.passes import Trial
-from pyomo_sdro.engine.run import Run
+from pyomo_sdro.engine.passes import Passes, Trial
+from pyomo_sdro.engine.run import Run, relative_gap
 from pyomo_sdro.engine.settling import Settling
 from pyomo_sdro.engine.stored_passes import StoredDualPasses
 from pyomo_sdro.engine.sweep import evaluate, walkable
@@ -46,28 +46,37 @@ def solve(model: ValueModel, run: Run) -> None:
 def _iterate(
     passes: StoredDualPasses, run: Run, recent: deque[list[Trial]], tolerance: float, verdict: Callable[[], str]
 ) -> None:
-    """Until the bound has settled, and the stored duals foretell the outcomes that are solved."""
-    model = passes.model
-    settling = Settling(tolerance, replace(run.settings, sampling_tolerance=tolerance).window)
+    """Until the bound has settled, the stored duals foretell the outcomes that are solved, and the policy passes a check."""
+    model, few_paths, checked_at = passes.model, walkable(passes.model.graph, 2000, 20_000), -np.inf
+    settling = Settling(tolerance, replace(run.settings, sampling_tolerance=tolerance).window, wary=not few_paths)
     while True:
         passes.surprise = 0.0
         recent.append(passes.forward())
         learnt = passes.backward(recent[-1])
         run.raise_bound(learnt.value)
         settling.record(run.found.bound, replace(learnt, gain=learnt.gain + passes.surprise))
-        solves = model.lp_solves
-        settled = settling.holds() and _survives(passes, run, recent[-1])
-        model.lp_solves = solves  # the history counts the method's own solves
+        solves, settled = model.lp_solves, False
+        if settling.holds() and run.iteration > 1.1 * checked_at:
+            settled = _near_bound(passes, run, tolerance) if few_paths else _feasible(model, recent[-1])
+            checked_at, model.lp_solves = run.iteration, solves  # the history counts the method's own solves
         run.end_iteration(solves, verdict() if settled else "")
         if settled:
             return
 
 
-def _survives(passes: StoredDualPasses, run: Run, path: list[Trial]) -> bool:
-    """Stored duals cannot show that an outcome is infeasible, so all are solved: on every path if they are few."""
-    model = passes.model
-    if walkable(model.graph, 2000, 20_000):
-        return bool(np.isfinite(evaluate(model, run).value))
+def _near_bound(passes: StoredDualPasses, run: Run, tolerance: float) -> bool:
+    """Evaluate the policy on all paths. Where it falls short, the samples have missed a rare path: cut along all."""
+    model, found, cuts = passes.model, run.found, passes.model.cut_count
+    swept = evaluate(model, run)
+    if relative_gap(found.bound, found.objective) <= max(tolerance, 1e-3):
+        return True
+    trials = [trial for layer in swept.layers for trial in layer]
+    run.raise_bound(Passes(model, model.search_generator()).backward(trials).value)
+    return model.cut_count == cuts
+
+
+def _feasible(model: ValueModel, path: list[Trial]) -> bool:
+    """Stored duals cannot show that an outcome is infeasible, so all outcomes along one path are solved."""
     for node, state in path:
         if (answers := model.solve_children(node, state)).reasons:
             model.cut_off(node, state, answers)

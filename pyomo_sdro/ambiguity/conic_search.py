@@ -76,7 +76,7 @@ class ConicSearch:
 
     def _moved_inside(self) -> Array | None:
         """Shrink the answer towards the nominal weights, which by convexity ends its excess wherever they have room."""
-        region, values = self._region, np.maximum(self._variables.value, 0.0)
+        region, values = self._region, np.where(self._variables.value < 1e-11, 0.0, self._variables.value)
         activity = region.matrix @ values
         if (
             not np.isfinite(values).all()

@@ -40,7 +40,7 @@ def _scan(
             value = base + lifts[dual]
             for entry in range(products.shape[1]):
                 value += products[outcome, entry] * crossed[dual, entry]
-            best_dual = dual if value > best else best_dual
+            best_dual = int(dual) if value > best else best_dual
             best, old = max(best, value), max(old, value if dual < young else -np.inf)
             if place < _LENGTH:
                 worst_place = place if value < worst else worst_place
@@ -77,7 +77,7 @@ def _list_best(
 
 
 @compiled
-def weighted_rows(table: Array, chosen: IntArray, weights: Array) -> Array:
+def _weighted_rows(table: Array, chosen: IntArray, weights: Array) -> Array:
     """The sum of weights[j] times table[chosen[j]], without copying the rows."""
     totals, result = np.zeros(len(table)), np.zeros(table.shape[1])
     for place in range(len(chosen)):
@@ -92,7 +92,7 @@ def weighted_rows(table: Array, chosen: IntArray, weights: Array) -> Array:
 class Shortlists:
     def __init__(self, duals: DualPool, sample: Sample) -> None:
         self._duals, self._sample = duals, sample
-        self._listed, self._bases = np.zeros((0, _LENGTH), dtype=np.int32), np.zeros((0, _LENGTH))
+        self._listed, self._bases = np.zeros((0, _LENGTH), dtype=np.int64), np.zeros((0, _LENGTH))
 
     def fill(self, members: IntArray, state: Array) -> None:
         """List the best of the recent duals at the state, for these outcomes."""
@@ -114,6 +114,12 @@ class Shortlists:
             offer = duals.bases(sample.filled, sample.features, everyone, slice(offered, offered + 1)).ravel()
         lifts, products = duals.slopes[: duals.count] @ state, duals.products(sample.filled, everyone, state)
         return _scan(self._listed, self._bases, lifts, products, duals.crossed, offered, offer, young)
+
+    def weighted_slope(self, chosen: IntArray, weights: Array) -> Array:
+        duals = self._duals
+        if duals.crossed.shape[1]:
+            return weights @ duals.slopes_of(self._sample.filled, slice(0, len(chosen)), chosen)
+        return _weighted_rows(duals.slopes[: duals.count], chosen, weights)
 
     def best_of_each(self, member: int, states: Array) -> tuple[Array, Array]:
         """For one outcome, the intercept and slope of its best dual at each of the states."""

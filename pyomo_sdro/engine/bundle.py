@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_sdro.arrays import Array, IntArray
-from pyomo_sdro.engine.argmax import Shortlists, weighted_rows
 from pyomo_sdro.engine.dual_pool import DualPool
 from pyomo_sdro.engine.sample import Sample
 from pyomo_sdro.engine.two_stage import TwoStage
@@ -29,6 +28,8 @@ class Bundle:
     """Cut i is intercepts[i] + slopes[i] @ state, and was formed at states[i]. Cut 0 is the incumbent's."""
 
     def __init__(self, problem: TwoStage, sample: Sample) -> None:
+        from pyomo_sdro.engine.argmax import Shortlists  # which loads Numba
+
         self._problem, self.sample, self.duals = problem, sample, DualPool(problem.recourse)
         self.lists = Shortlists(self.duals, sample)
         self.intercepts = np.zeros(0)
@@ -37,17 +38,14 @@ class Bundle:
 
     def form(self, state: Array, offered: int = -1, young: int = 0) -> Cut:
         """Bound every outcome by its best stored dual, and weigh the bounds."""
-        sample, duals, started = self.sample, self.duals, time.perf_counter()
+        sample, started = self.sample, time.perf_counter()
         chosen, values, old_values = self.lists.best(state, offered, young)
         self.argmax_seconds += time.perf_counter() - started
         weights = self._weigh(values)
-        if duals.crossed.shape[1]:
-            slope = weights.weights @ duals.slopes_of(sample.filled, slice(0, sample.count), chosen)
-        else:
-            slope = weighted_rows(duals.slopes[: duals.count], chosen, weights.weights)
+        slope = self.lists.weighted_slope(chosen, weights.weights)
         # An outcome that no old dual serves counts as bounded by nothing of its size.
         lost = sample.probabilities @ np.where(old_values > -np.inf, values - old_values, np.abs(values))
-        stability = 1 - lost / max(sample.probabilities @ np.abs(values), 1e-9)
+        stability = 1 - float(lost) / max(float(sample.probabilities @ np.abs(values)), 1e-9)
         return Cut(state, weights.value, slope, chosen, values, weights.weights, stability)
 
     def _weigh(self, values: Array) -> Weights:

@@ -5,11 +5,13 @@ import time
 import numpy as np
 
 from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.engine.box import FALLING, REACH
 from pyomo_sdro.engine.bundle import Bundle, Cut
 from pyomo_sdro.engine.run import Run
 from pyomo_sdro.engine.sample import Sample
 from pyomo_sdro.engine.stage_solver import Answers
 from pyomo_sdro.engine.two_stage import TwoStage
+from pyomo_sdro.engine.verdicts import Unbounded
 from pyomo_sdro.errors import PolicyError
 
 _ONE_BY_ONE = 2500  # beyond this many observations, they come in batches
@@ -137,6 +139,11 @@ class Decomposer:
         height = bundle.height(self.incumbent)
         self._promised = height - bundle.height(move.decision)
         self.candidate = move.decision if self._promised > 1e-10 * abs(height) + 1e-9 else self.incumbent
+        if np.abs(self.candidate).max(initial=0.0) > REACH * problem.model.magnitude:
+            # The first few observations may have no optimum where the whole distribution has one.
+            if not self.sample.listed and self.sample.size >= problem.model.settings.window:
+                raise Unbounded(f"in stage {problem.stage.name}, {FALLING}.")
+            self.candidate = self.incumbent
         idle = np.flatnonzero(move.multipliers[1:] <= 0) + 1
         kept = np.delete(np.arange(len(levels)), idle[: max(len(levels) - slopes.shape[1] - 2, 0)])
         bundle.keep(kept)
@@ -166,7 +173,7 @@ class Decomposer:
         blank, duals, cuts = self.memory(), len(memory.get("constant", ())), len(memory.get("intercepts", ()))
         rows = {"numbers": 3, "incumbent": len(self.incumbent), "intercepts": cuts, "cut_slopes": cuts, "states": cuts}
         rows |= {"stabilities": len(memory.get("stabilities", ()))}
-        fits = all(np.shape(memory.get(name)) == (rows.get(name, duals), *blank[name].shape[1:]) for name in blank)
+        fits = all(np.shape(memory.get(name, 0.0)) == (rows.get(name, duals), *blank[name].shape[1:]) for name in blank)
         if not (fits and cuts and 1 <= memory["numbers"][0] <= 1e7 and memory["numbers"].min() > 0):
             raise PolicyError("The saved sample of the policy to resume is damaged. Solve without resume.")
         size, self.stiffness, self.first_stiffness = memory["numbers"].tolist()

@@ -38,15 +38,19 @@ class LevelSearch:
 
     def exact_pass(self, decision: Array) -> None:
         problem, found, state = self._problem, self._run.found, self._problem.state(decision)
-        answers, outcomes, cuts = self._solve_all(state), problem.model.branching(FIRST).outcomes, problem.pool.count
+        answers, outcomes = self._solve_all(state), problem.model.branching(FIRST).outcomes
         if problem.accept(decision, answers, outcomes.points):
             self._cheap.learn(state, answers)
-            weights, _ = problem.model.learn(FIRST, state, answers.values, answers.slopes)
+            weights, gain = problem.model.learn(
+                FIRST, state, answers.values, answers.slopes, force=not self._lowest.proven
+            )
             value = problem.own_cost(decision) + weights.value
             if np.isfinite(self.upper):
                 kept = (self.upper - value) / max(self.upper - self._promised, 1e-300)
-                self._share = (1 + self._share) / 2 if kept > 0.75 else 0.5 if kept > 0 else 0.35
-            self._stalled = problem.pool.count == cuts and value >= self.upper - 1e-12 * abs(value)
+                self._share = (
+                    1 - (1 - self._share) / (4 if kept > 0.97 else 2) if kept > 0.75 else 0.5 if kept > 0 else 0.35
+                )
+            self._stalled = gain == 0 and value >= self.upper - 1e-12 * abs(value)
             if value < self.upper:
                 self._incumbent, self.upper = decision, value
             if self._counts and (value < found.objective or not found.exact):
@@ -73,11 +77,12 @@ class LevelSearch:
                 if lowest.proven:
                     return self._polish()
                 if problem.box.largest:
+                    problem.box.expect_fall(lowest.value, problem.stage.name)
                     raise Unbounded(f"in stage {problem.stage.name}, {FALLING}.")
-                problem.box.grow()
+                problem.box.grow(lowest.value)
                 self._stalled = False
                 self._minimise()
-                continue
+                return self._lowest.decision
             if self._stalled:
                 self._share, self._stalled = 1.0, False
             level = self.upper - self._share * (self.upper - lowest.value)

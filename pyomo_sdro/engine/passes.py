@@ -83,9 +83,10 @@ class Passes:
                 stack += self._towards_unbounded(node, state, answers)
                 continue
             else:
-                weights, gain = model.learn(node, state, answers.values, answers.slopes)
+                weights, gain = model.learn(node, state, answers.values, answers.slopes, force=bool(self._boxed))
                 learnt = Learnt(weights.value, learnt.gain + gain, max(learnt.size, abs(weights.value)))
             stack.pop()
+        self._boxed.clear()
         return learnt
 
     def evaluate(self, node: int, state: Array) -> Answers:
@@ -110,18 +111,19 @@ class Passes:
 
     def _towards_unbounded(self, node: int, state: Array, answers: Answers) -> list[Trial]:
         branching = self.model.branching(node)
-        unbounded = np.flatnonzero(answers.status == UNBOUNDED)
-        member, child = unbounded[:1], int(branching.outcomes.nodes[unbounded[0]])
+        member = np.flatnonzero(answers.status == UNBOUNDED)[:1]
+        child = int(branching.outcomes.nodes[member[0]])
         outgoing, value = self._decide(node, member, state)
         box, key = self._boxes[child], (node, int(member[0]))
         before, thorough = self._boxed.get(key, (-np.inf, False))
         if value > before + 1e-7 * abs(value):
             self._boxed[key] = value, False
         elif not box.largest:  # the cuts here are as good as they get: look further out
-            box.grow()
-            del self._boxed[key]
+            box.grow(value)
+            self._boxed[key] = -np.inf, False
         elif thorough:
-            raise self._unbounded(node, unbounded, FALLING)
+            box.expect_fall(value, self.model.graph.stages[self.model.graph.nodes[child].stage].name)
+            raise self._unbounded(node, member, state, FALLING)
         else:
             self._boxed[key] = value, True
             return self._thorough(child, outgoing)
@@ -135,9 +137,7 @@ class Passes:
         if answers.status[0] == UNBOUNDED:
             answers = self._boxes[child].solve(model.solver(child), branching.filled, member, state)
         if answers.status[0] == UNBOUNDED:
-            unbounded = np.flatnonzero(model.solve_children(node, state).status == UNBOUNDED)
-            alike = unbounded if branching.last else unbounded[branching.outcomes.nodes[unbounded] == child]
-            raise self._unbounded(node, alike, "the objective improves without limit")
+            raise self._unbounded(node, member, state, "the objective improves without limit")
         return model.outgoing(child, answers.primal[0]), np.inf if answers.reasons else float(answers.values[0])
 
     def _thorough(self, node: int, state: Array) -> list[Trial]:
@@ -152,8 +152,14 @@ class Passes:
                 trials += [(int(children[at]), model.outgoing(children[at], answers.primal[at])) for at in solved]
         return trials
 
-    def _unbounded(self, node: int, members: IntArray, what: str) -> Unbounded:
-        graph, outcomes = self.model.graph, self.model.branching(node).outcomes
-        child = graph.nodes[outcomes.nodes[members[0]]]
-        where = situation(graph.stages[child.stage], outcomes.points[members[0]], child.name)
-        return Unbounded(f"{where}, {what}.", node, members)
+    def _unbounded(self, node: int, member: IntArray, state: Array, what: str) -> Unbounded:
+        """The verdict for one outcome, and for all that are sure to share it."""
+        model, outcomes = self.model, self.model.branching(node).outcomes
+        child = model.graph.nodes[outcomes.nodes[member[0]]]
+        where = situation(model.graph.stages[child.stage], outcomes.points[member[0]], child.name)
+        pattern = model.data[child.stage].pattern
+        if model.branching(node).last:
+            member = np.flatnonzero(model.solve_children(node, state).status == UNBOUNDED)
+        elif not len(pattern.cost_columns) + len(pattern.entry_rows):  # then the outcomes have the same rays
+            member = np.flatnonzero(outcomes.nodes == outcomes.nodes[member[0]])
+        return Unbounded(f"{where}, {what}.", node, member)

@@ -6,8 +6,8 @@ from pyomo_sdro.engine.passes import Learnt
 
 
 class Settling:
-    def __init__(self, tolerance: float, least: int) -> None:
-        self._tolerance, self._least = max(tolerance, 1e-9), least
+    def __init__(self, tolerance: float, least: int, wary: bool = True) -> None:
+        self._tolerance, self._least, self._wary = max(tolerance, 1e-9), least, wary
         self._bounds: list[float] = []
         self._gains: list[float] = []
         self._size = 0.0
@@ -31,9 +31,9 @@ class Settling:
         """The bound is flat, and along the policy's own paths the cuts hardly rise any more.
 
         The second sum estimates how far the policy's value lies above the bound, with or without risk aversion. A
-        bound that has never moved may be waiting for a rare path, and gets ten times as long.
+        bound that has never moved may be waiting for a rare path, and gets ten times as long if `wary`.
         """
         count, window = len(self._bounds), self._least // 2
-        if count < (10 * self._least if self.flat(count - 1) else self._least) or not self.flat(window):
+        if count < (10 * self._least if self._wary and self.flat(count - 1) else self._least) or not self.flat(window):
             return False
         return bool(np.mean(self._gains[-window:]) <= np.sqrt(self._tolerance) * self._scale)

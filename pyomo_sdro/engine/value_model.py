@@ -135,9 +135,13 @@ class ValueModel:
             raise Infeasible(answers.reasons[worst[0]])
         for member in np.array(worst)[distinct_rows(answers.slopes[worst].round(9))[0][:5]]:
             slope = answers.slopes[member]
-            self.pool(node).add_feasibility(answers.values[member] - slope @ state, slope, answers.reasons[member])
+            self.pool(node).add_feasibility(
+                float(answers.values[member] - slope @ state), slope, answers.reasons[member]
+            )
 
-    def learn(self, node: int, state: Array, values: Array, slopes: Array, share: bool = True) -> tuple[Weights, float]:
+    def learn(
+        self, node: int, state: Array, values: Array, slopes: Array, share: bool = True, force: bool = False
+    ) -> tuple[Weights, float]:
         """Add the cut that minorants of the outcomes' values give. Return their weights, and the gain at the state."""
         branching = self.branching(node)
         weights = branching.weigh(values)
@@ -145,17 +149,16 @@ class ValueModel:
             return weights, 0.0
         pool, variant = self.pool(node), self.settings.variant
         gain = weights.value - pool.minorant_at(state)
-        if gain > 1e-8 + 1e-11 * abs(weights.value):
+        gain = gain if gain > 1e-8 + 1e-11 * abs(weights.value) else 0.0
+        if gain or force:  # far out, a cut that gains nothing may still be the one that bounds the LP
             slope = weights.weights @ slopes
-            intercept = weights.value - slope @ state
+            intercept = weights.value - float(slope @ state)
             pool.add_minorant(intercept, slope)
             if variant != "single_cut":
                 variants.set_up(variant, pool, branching.criterion, branching.outcomes)
                 variants.add_outcome_cuts(variant, pool, values - slopes @ state, slopes, weights)
             if not branching.criterion.neutral:
                 branching.weights[:] = *branching.weights[-15:], (intercept, slope, weights.weights)
-        else:
-            gain = 0.0
         for relative, members in self._relatives_of(node) if share else ():
             self.learn(relative, state, values[members], slopes[members], share=False)
         return weights, gain

@@ -16,7 +16,7 @@ class Infeasible(Exception):
 
 
 class Unbounded(Exception):
-    """The cost has no lower bound in these outcomes after this node. Without outcomes, that holds for the whole."""
+    """The cost has no lower bound in these outcomes after this node. Without outcomes, in some that were sampled."""
 
     def __init__(self, reason: str, node: int = 0, outcomes: IntArray | None = None) -> None:
         super().__init__(reason)

@@ -95,7 +95,7 @@ class Controller:
     def _solve_rest(self, node: int, state: Array, only: Outcomes | None) -> tuple[ExtensiveSolver, Solved]:
         graph = self._rule.solved
         assert graph is not None
-        solver = ExtensiveSolver(graph, ExtensiveForm(graph, node, state, only), self._model.magnitude, 1e-7)
+        solver = ExtensiveSolver(graph, ExtensiveForm(graph, node, state, only), 1e-7)
         return solver, min(reversed(list(solver.solutions())), key=lambda solved: round(solved.value, 6))
 
     def _look_ahead(self, wanted: IntArray, nodes: IntArray, points: Array, states: Array, made: Decided) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 from pyomo_sdro import drawing
 from pyomo_sdro.arrays import Array
 from pyomo_sdro.checks import is_count, is_number
+from pyomo_sdro.engine.stage_data import StageData
 from pyomo_sdro.engine.workers import hire, one_thread
 from pyomo_sdro.errors import DataError, OptionError, PolicyError, SdroWarning, TooLargeError, listing
 from pyomo_sdro.graph.names import Names, split
@@ -191,7 +192,12 @@ class Policy:
                 for key, value in state.items()
                 if key in names or not (key in own or str(key) == "stage_cost")
             }
-        return np.append(names.vector(state), [cost] * lifted.hands_on_cost) / self._prepared.state_units(at)
+        values, data = names.vector(state), StageData(stage)
+        inside = values.clip(data.lower[stage.state], data.upper[stage.state])
+        values = np.where(
+            np.abs(inside - values) <= 1e-6 * (1 + np.abs(inside)), inside, values
+        )  # another solver's rounding
+        return np.append(values, [cost] * lifted.hands_on_cost) / self._prepared.state_units(at)
 
     def _node(self, at: int, node: Any, point: Array | None = None) -> int:
         graph = self._prepared.graph

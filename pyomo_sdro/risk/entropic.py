@@ -27,6 +27,8 @@ class Entropic(Measure):
         top = costs[probabilities > 0].max()
         below = np.minimum(costs - top, 0.0)
         tilted = probabilities * np.exp(self.aversion * below)
+        # Leaving outcomes out gives a minorant too. A vanishing weight would keep an LP unbounded where F is flat.
+        tilted[(tilted < 1e-7 * tilted.max()) & (self.aversion * below < -10)] = 0.0
         total = tilted.sum()
         # Near one, the sum has lost the digits that a small aversion divides by.
         logarithm = np.log(total) if total < 0.5 else np.log1p(probabilities @ np.expm1(self.aversion * below))

@@ -32,6 +32,16 @@ from pyomo_sdro.solvers.options import Options
 from pyomo_sdro.solvers.results import Results
 
 
+_COMPILING = 60  # seconds. A shorter time limit is not spent on compiling the kernel.
+
+
+def _kernel_is_cached() -> bool:
+    from pyomo_sdro.compiled import is_cached
+    from pyomo_sdro.engine.lp.kernel import solve_batch
+
+    return is_cached(solve_batch)
+
+
 class Session:
     def __init__(self, solver: str, graph: PolicyGraph, given: dict[str, Any], started: float) -> None:
         options, self._reason = (
@@ -42,6 +52,8 @@ class Session:
             solver, samples, self._reason = fit.choose(graph, options, set(given))
             options = replace(options, samples=samples)
         fit.check(solver, graph, options)
+        if options.lp_solver == "auto" and options.time_limit < _COMPILING and not _kernel_is_cached():
+            options = replace(options, lp_solver="highs")
         prepared, self._options = prepare(graph), options
         resumed = options.resume and resuming.fitting(options.resume, prepared, options.samples, options.seed)
         self._job = Job(solver, prepared, options.samples, options.settings(solver), resumed)

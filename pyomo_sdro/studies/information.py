@@ -136,10 +136,7 @@ def _along(graph: PolicyGraph, points: list[Array]) -> PolicyGraph:
 def _foreseen(prepared: Prepared, points: list[Array]) -> float:
     graph = _along(prepared.graph, points)
     try:
-        return (
-            prepared.units.cost
-            * next(ExtensiveSolver(graph, ExtensiveForm(graph), prepared.units.magnitude, 1e-7).solutions()).value
-        )
+        return prepared.units.cost * next(ExtensiveSolver(graph, ExtensiveForm(graph), 1e-7).solutions()).value
     except Unbounded:
         return -np.inf
     except Infeasible:

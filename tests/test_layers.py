@@ -1,0 +1,46 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pyomo_sdro
+
+PACKAGE = Path(pyomo_sdro.__file__).parent
+ROWS = [
+    {"cli", "studies", "plots"},
+    {"solvers", "formats"},
+    {"transform"},
+    {"modeling"},
+    {"algorithms"},
+    {"policy"},
+    {"engine"},
+    {"graph"},
+    {"risk", "ambiguity", "distributions"},
+]
+WITH_PYOMO = set().union(*ROWS[:4])
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_a_package_imports_only_from_rows_below_it():
+    row = {name: at for at, names in enumerate(ROWS) for name in names}
+    helpers = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(row)
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for parts in imports(path) if own not in ("__init__", "__main__") else ():
+            assert parts[0] != "pyomo" or own in WITH_PYOMO, f"{path} imports Pyomo"
+            if parts[0] == "pyomo_sdro" and parts[1] != own and parts[1] not in helpers:
+                assert row[parts[1]] > row.get(own, len(ROWS)), f"{path} imports {'.'.join(parts)}"
+
+
+def test_heavy_libraries_are_imported_only_when_used():
+    code = "import sys, pyomo_sdro; print(sorted({'cvxpy', 'numba', 'matplotlib', 'distributed'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
