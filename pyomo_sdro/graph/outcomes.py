@@ -147,6 +147,7 @@ def with_draws(stage: StageProblem, points: Array) -> StageProblem:
 def sampled(graph: PolicyGraph, samples: int, seed: int, replication: int = 0) -> PolicyGraph:
     """Replace each stage's independent randomness by draws that depend on the seed and replication alone."""
     width = sum(len(stage.random_names) + len(stage.entries.kind) for stage in graph.stages if stage.noise)
+    width += sum(8 + 2 * stage.incoming for stage in graph.stages if stage.noise)  # what solving keeps of each
     if samples * width > MOST_NUMBERS:
         raise TooLargeError(
             f"samples={samples:,} is more than this model can hold: the limit is {MOST_NUMBERS // width:,}. "

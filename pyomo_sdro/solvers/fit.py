@@ -12,6 +12,7 @@ from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.risk.kinked import Kinked
 from pyomo_sdro.solvers.options import Options
 
+_MOST_PAIRS = 100_001**2
 _TWO_STAGE = ("lshaped", "drsd", "sd")
 
 
@@ -107,6 +108,12 @@ def check(solver: str, graph: PolicyGraph, options: Options) -> None:
         raise TooLargeError(
             f"The tree has {tree_sizes(solved)[-1]:.3g} scenarios, too many for '{solver}' to walk. Use 'drsddp'."
         )
+    for criterion in {id(node.criterion): node.criterion for node in graph.nodes}.values():
+        if criterion.epigraph_size(options.samples or 1) > _MOST_PAIRS:
+            raise TooLargeError(
+                f"{criterion.describe()} compares all pairs of outcomes, so it takes at most "
+                f"samples={math.isqrt(_MOST_PAIRS) - 1:,}. Use fewer, with replications=M for an interval."
+            )
     draws_itself = solver in ("sd", "msd") or (solver == "drsd" and not listable(graph))
     if options.replications > 1 and options.samples is None and not draws_itself:
         raise OptionError(
