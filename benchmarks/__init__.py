@@ -1,0 +1,1 @@
+"""Benchmarks. Run `python -m benchmarks FOLDER`, where the folder holds the public instances."""

@@ -1,4 +1,4 @@
-"""SDDP as a textbook gives it, on the Brazilian system: one warm highspy model a stage, outcomes sorted, all cuts kept."""
+"""Textbook SDDP on the Brazilian system: one warm highspy model a stage, outcomes sorted, all cuts kept."""
 
 import time
 

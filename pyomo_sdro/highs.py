@@ -54,7 +54,7 @@ def create(
 
 
 def add_rows(model: Highs, matrix: sparse.sparray, lower: Array, upper: Array) -> None:
-    rows = sparse.csr_array(matrix)
+    rows = matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
     _accept(model.addRows(len(lower), lower, upper, rows.nnz, indices(rows.indptr), indices(rows.indices), rows.data))
 
 

@@ -56,7 +56,7 @@ class Job:
         if 0 in (plan := plan_of(saved, self.prepared)):
             run.start = plan[0].decisions[0]
         if origin.solver == self.solver:
-            mine = [memory for memory in saved.memories if np.array_equal(memory.get("replication"), [replication])]
+            mine = [memory for memory in saved.memories if np.array_equal(memory.get("replication", ()), [replication])]
             run.memory = dict(mine[0]) if mine else {}
         if origin.replication != replication and self.samples is not None:
             return

@@ -46,7 +46,7 @@ def solve(model: ValueModel, run: Run) -> None:
 def _iterate(
     passes: StoredDualPasses, run: Run, recent: deque[list[Trial]], tolerance: float, verdict: Callable[[], str]
 ) -> None:
-    """Until the bound has settled, the stored duals foretell the outcomes that are solved, and the policy passes a check."""
+    """Until the bound has settled, stored duals foretell the outcomes solved, and the policy passes a check."""
     model, few_paths, checked_at = passes.model, walkable(passes.model.graph, 2000, 20_000), -np.inf
     settling = Settling(tolerance, replace(run.settings, sampling_tolerance=tolerance).window, wary=not few_paths)
     while True:

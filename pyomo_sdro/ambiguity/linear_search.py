@@ -1,5 +1,7 @@
 """The worst distribution in a polyhedral region, by HiGHS."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -8,7 +10,11 @@ from pyomo_sdro.ambiguity.region import Region, distribution, standardised
 from pyomo_sdro.arrays import Array
 from pyomo_sdro.errors import EmptySetError
 
-TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
+TOLERANCES: dict[str, Any] = {
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "presolve": "off",
+}
 
 
 def maximise(model: highs.Highs, costs: Array) -> Array:

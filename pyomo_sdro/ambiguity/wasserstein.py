@@ -83,7 +83,8 @@ class Wasserstein(Ambiguity):
         if count * len(sources) > _MOST_PAIRS:
             raise TooLargeError(
                 f"Wasserstein on {count:,} outcomes is too large to write as constraints: the limit is "
-                f"{math.isqrt(_MOST_PAIRS):,}. Use it without another set, in the default variant, or with fewer samples."
+                f"{math.isqrt(_MOST_PAIRS):,}. Use it without another set, in the default variant, "
+                "or with fewer samples."
             )
         points = self._scaled(points, probabilities)
         distances = cdist(points[sources], points, {1: "cityblock", 2: "euclidean", math.inf: "chebyshev"}[self.norm])

@@ -50,7 +50,8 @@ def as_text(found: dict[str, Any]) -> str:
         criterion for stage in found["stages"] for criterion in stage["criteria"] if criterion != "the mean"
     )
     lines = [
-        f"{len(rows)} stages, scenarios: {count(found['scenarios'])}, {found['sense']} {'; '.join(criteria)[:300] or 'the mean'}",
+        f"{len(rows)} stages, scenarios: {count(found['scenarios'])}",
+        f"{found['sense']} {'; '.join(criteria)[:300] or 'the mean'}",
         pd.DataFrame(rows)
         .drop(columns="criteria")
         .rename(columns={"name": "stage"})

@@ -96,7 +96,9 @@ class Discrete:
         """
         from pyomo_sdro.distributions.tables import read_numbers
 
-        wanted = [columns] if isinstance(columns, str) else None if columns is None else list(columns)
+        wanted: list[Hashable] | None = (
+            [columns] if isinstance(columns, str) else None if columns is None else list(columns)
+        )
         frame, weights = read_numbers(path, wanted, probability, drop_missing, sheet, decimal, delimiter, encoding)
         return cls(frame, weights, name=os.fspath(path))
 

@@ -37,7 +37,8 @@ _GROUPED = {
 }
 _PLAIN = {mark: re.compile(rf"(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?", re.ASCII) for mark in ".,"}
 _DRESSED = re.compile(
-    r"(?P<open>\()?(?P<sign>[-+]?) ?[$€£¥]? ?(?P<inner>[-+]?)(?P<digits>[\d.,][-+\d.,'’ eE]*?) ?[$€£¥]?(?P<percent>%?)(?(open)\))"
+    r"(?P<open>\()?(?P<sign>[-+]?) ?[$€£¥]? ?(?P<inner>[-+]?)"
+    r"(?P<digits>[\d.,][-+\d.,'’ eE]*?) ?[$€£¥]?(?P<percent>%?)(?(open)\))"
 )
 
 

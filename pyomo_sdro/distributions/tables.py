@@ -137,7 +137,8 @@ class _Table:
             return 0
         if first or len(self._mostly) < max(map(len, head)):
             raise DataError(
-                f"{self._name} has no row of names above its numbers. Add a header, or name the columns wanted with columns=."
+                f"{self._name} has no row of names above its numbers. Add a header, "
+                "or name the columns wanted with columns=."
             )
         return (
             0
@@ -148,7 +149,8 @@ class _Table:
     def _where(self, line: int, column: int) -> str:
         """Rows are counted as in the file. The first cell helps to find them."""
         first = next(row[0] for number, row in self._rows if number == line)
-        return f"{self._name}, row {line}{f' ({_label(first)})' if column and first != '' else ''}, column {self.labels[column]!r}"
+        hint = f" ({_label(first)})" if column and first != "" else ""
+        return f"{self._name}, row {line}{hint}, column {self.labels[column]!r}"
 
     def _decimal(self, columns: list[int]) -> str:
         """The one mark that some cell needs. Without such a cell, a mark before three digits may mean either."""
@@ -164,13 +166,15 @@ class _Table:
         if len(needs) > 1:
             (line, column, cell), other = sorted(needs.values())[::-1]
             raise DataError(
-                f"{self._where(line, column)}: {cell!r} has another decimal mark than {other[2]!r} in row {other[0]}. Use one."
+                f"{self._where(line, column)}: {cell!r} has another decimal mark than {other[2]!r} in row "
+                f"{other[0]}. Use one."
             )
         usual = "," if self._delimiter == ";" else "."
         if not needs and (odd := doubts.keys() - {usual}):
             line, column, cell = doubts[odd.pop()]
             raise DataError(
-                f"{self._where(line, column)}: {cell!r} is ambiguous, for its mark may separate decimals or thousands. Pass decimal='.' or decimal=','."
+                f"{self._where(line, column)}: {cell!r} is ambiguous, "
+                "for its mark may separate decimals or thousands. Pass decimal='.' or decimal=','."
             )
         return next(iter(needs), usual)
 
@@ -191,7 +195,8 @@ class _Table:
                     raise DataError(f"{self._where(line, column)}: {row[column]!r} is not a finite number. Correct it.")
                 elif not drop_missing:
                     raise DataError(
-                        f"{self._where(line, column)}: the value is missing. Fill it in, or pass drop_missing=True to drop such rows."
+                        f"{self._where(line, column)}: the value is missing. Fill it in, "
+                        "or pass drop_missing=True to drop such rows."
                     )
         complete = ~np.isnan(numbers).any(axis=1)
         if not complete.any():

@@ -129,7 +129,7 @@ class Decomposer:
         self.stiffness = float(np.clip(self.stiffness, 1e-9 * self.first_stiffness, 10 * self.first_stiffness))
 
     def step(self) -> None:
-        """Solve the proximal master for the next candidate, and drop idle cuts beyond the number of states plus three."""
+        """Solve the proximal master for the next candidate. Idle cuts go beyond three more than there are variables."""
         problem, bundle = self.problem, self.bundle
         levels, slopes = problem.whole_cuts(bundle.intercepts, bundle.slopes)
         if not self.stiffness:  # a first step about as long as the decision, or as the data's unit

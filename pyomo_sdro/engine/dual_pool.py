@@ -17,7 +17,7 @@ _TABLES = ("constant", "on_features", "slopes", "crossed", "plain_costs", "entry
 
 
 class DualPool:
-    """Dual i bounds outcome j at state s by bases[j, i] + slopes[i] @ s + crossed[i] @ (crossed entries of j, times s)."""
+    """Dual i bounds outcome j at state s by bases[j, i] + slopes[i] @ s + crossed[i] @ products[j]."""
 
     def __init__(self, data: StageData) -> None:
         self.data, pattern, entries = data, data.pattern, data.stage.entries
@@ -69,7 +69,7 @@ class DualPool:
 
     def store(self, tables: dict[str, Array]) -> IntArray:
         keys = np.column_stack([tables[name] for name in _TABLES]).round(9).astype(np.float32) + np.float32(0)
-        numbers, new = np.empty(len(keys), dtype=np.int64), []
+        numbers, new = np.empty(len(keys), dtype=np.int64), list[int]()
         for place, key in enumerate(keys):
             numbers[place] = self._known.setdefault(key.tobytes(), self.count + len(new))
             if numbers[place] == self.count + len(new):

@@ -36,8 +36,9 @@ class ExtensiveSolver:
         self._mixed, self._oracles = bool(form.integer.any()), dict[int, Oracle]()
         self._cutting = not all(fork.written for layer in form.layers for fork in layer.forks)
         arrays = form.cost, form.lower, form.upper, form.matrix, form.row_lower, form.row_upper
-        options = {"mip_rel_gap": gap / 2, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-7}
-        self._model = highs.create(*arrays, form.integer, **options)
+        self._model = highs.create(
+            *arrays, form.integer, mip_rel_gap=gap / 2, mip_abs_gap=1e-9, mip_feasibility_tolerance=1e-7
+        )
         self._set_boost(1000.0 if self._cutting else min(len(form.layers[-1].nodes), 1000.0))
         self._cuts: list[Cut] = []
 
@@ -122,7 +123,7 @@ class ExtensiveSolver:
         decisions = np.concatenate([layer.columns.ravel() for layer in form.layers])
         for bound in sides[:2]:
             bound[decisions] = bound[decisions].clip(-1, 1)
-        model, given = highs.create(self._boost * form.cost, *sides[:2], form.matrix, *sides[2:]), 0
+        model, given = highs.create(self._boost * form.cost, sides[0], sides[1], form.matrix, sides[2], sides[3]), 0
         for _ in range(1000):
             highs.add_rows(model, *self._rows(self._cuts[given:], offsets=False))
             given = len(self._cuts)
@@ -146,7 +147,7 @@ class ExtensiveSolver:
         for layer in reversed(self.form.layers):
             own = layer.stage.cost_of(primal[layer.columns], primal[layer.incoming], layer.entries)
             if limit:
-                own -= layer.stage.cost_of(0.0 * layer.columns, 0.0 * layer.incoming, layer.entries)
+                own -= layer.stage.cost_of(np.zeros(layer.columns.shape), np.zeros(layer.incoming.shape), layer.entries)
             totals.insert(0, own + future)
             future = np.zeros(sum(len(fork.parents) for fork in layer.forks))
             for fork in layer.forks:

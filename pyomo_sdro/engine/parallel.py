@@ -98,7 +98,7 @@ class PassTeam:
                     ([] if self._team.is_new(lane) else list(news), share, self._rounds * len(self._news) + lane)
                 )
                 news.clear()
-        learnt = []
+        learnt: list[Learnt] = []
         for lane, (cuts, found, solves) in enumerate(self._team.each(_run_passes, tasks)):
             for node, new in cuts.items():
                 model.pool(node).extend(new)

@@ -60,7 +60,7 @@ class Sample:
         if span.stop - span.start == 1:
             return self._group[span], self._weights[span]
         members, which = np.unique(self._group[span], return_inverse=True)
-        return members, np.bincount(which, self._weights[span])
+        return members, np.bincount(which, self._weights[span]).astype(float)
 
     def advance(self, observations: int) -> None:
         members, gained = self.upcoming(observations)

@@ -103,7 +103,7 @@ class StageData:
         for side in (0, 1):
             whole[side][:, pattern.rows] = batch[side][members] - shift
             whole[2 + side][:, pattern.columns] = batch[2 + side][members]
-        return Batch(*whole, batch.cost[members], batch.coefficients[members])
+        return Batch._make([*whole, batch.cost[members], batch.coefficients[members]])
 
     def instance(self, filled: Filled) -> LinearProgram:
         """The LP of the first outcome, for a stage without incoming state."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,14 +31,12 @@ class Answers:
     primal: Array  # (members, columns + future cost + helpers), if asked for
     reasons: dict[int, str] = field(default_factory=dict)  # for each infeasible member
 
+    def _arrays(self, width: int | None = None) -> list[Any]:
+        return [self.status, self.values, self.slopes, self.duals, self.reduced_costs, self.primal[:, :width]]
+
     def part(self, some: slice) -> "Answers":
         """Some of answers that are all optimal."""
-        return Answers(
-            *(
-                array[some]
-                for array in (self.status, self.values, self.slopes, self.duals, self.reduced_costs, self.primal)
-            )
-        )
+        return Answers(*(array[some] for array in self._arrays()))
 
     @staticmethod
     def joined(parts: list["Answers"], places: list[IntArray]) -> "Answers":
@@ -45,14 +44,12 @@ class Answers:
         order = np.empty(sum(map(len, places)), dtype=np.int64)
         order[np.concatenate(places)] = np.arange(len(order))
         width = min(part.primal.shape[1] for part in parts)
-        arrays = [(p.status, p.values, p.slopes, p.duals, p.reduced_costs, p.primal[:, :width]) for p in parts]
-        columns = [
-            (column[0] if len(parts) == 1 else np.concatenate(column))[order] for column in zip(*arrays, strict=True)
-        ]
-        reasons = {
-            int(at[one]): why for part, at in zip(parts, places, strict=True) for one, why in part.reasons.items()
-        }
-        return Answers(*columns, reasons)
+        columns = zip(*(part._arrays(width) for part in parts), strict=True)
+        arrays: list[Any] = [(column[0] if len(parts) == 1 else np.concatenate(column))[order] for column in columns]
+        whole = Answers(*arrays)
+        for part, at in zip(parts, places, strict=True):
+            whole.reasons.update({int(at[member]): reason for member, reason in part.reasons.items()})
+        return whole
 
 
 class StageSolver:

@@ -24,7 +24,7 @@ class Sweep:
 
 
 def walkable(graph: PolicyGraph, inner: float, whole: float) -> bool:
-    """Whether there are at most so many histories before the last stage, and in all, and their decisions fit in memory."""
+    """Whether the histories before the last stage, and all, are at most so many, and their decisions fit in memory."""
     sizes = tree_sizes(graph)
     numbers = sum(size * len(stage.columns) for size, stage in zip(sizes[:-1], graph.stages, strict=False))
     return sum(sizes[:-1]) <= inner and (sum(sizes) <= whole or len(sizes) <= 2) and numbers <= 3e7

@@ -20,7 +20,7 @@ from pyomo_sdro.risk.oracle import Oracle, Weights
 
 NO_STATE = np.zeros(0)
 _CHUNK = 500  # LP solves between two looks at the clock
-_LEAST_FOR_KERNEL = 50  # histories. Below that, loading compiled code costs more than it saves.
+_LEAST_FOR_KERNEL = 30  # histories. Below that, loading compiled code costs more than it saves.
 _KERNEL_MEMORY = 4e8  # bytes, for the basis inverses of all nodes
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pyomo_sdro.errors import SdroWarning
 from pyomo_sdro.formats.cards import Card, is_numeral, sections
 
-# A number of the problem: ("matrix", column, row), ("rhs", "", row), ("range", "", row), ("lower" or "upper", column, "").
+# A number of the problem: ("matrix", column, row), ("rhs", "", row), ("range", "", row),
+# or ("lower" or "upper", column, "").
 Place = tuple[str, str, str]
 
 _SECTIONS = {"NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"}

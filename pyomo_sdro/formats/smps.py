@@ -107,11 +107,13 @@ class _Builder:
             ]
             if early:
                 raise element.card.error(
-                    f"{_label(early[0])} is needed before the period {self._periods.names[stated]} that it is given for."
+                    f"{_label(early[0])} is needed before the period {self._periods.names[stated]} that it is given "
+                    "for."
                 )
         elif stated < min(own):
             names = self._periods.names
-            message = f"{element.card.place}: {_label(element.entries[0])} stands in {names[min(own)]}, and is seen there, not in {names[stated]}."
+            seen = f"stands in {names[min(own)]}, and is seen there, not in {names[stated]}"
+            message = f"{element.card.place}: {_label(element.entries[0])} {seen}."
             warnings.warn(message, SdroWarning, stacklevel=5)
         return max(stated, min(own))
 

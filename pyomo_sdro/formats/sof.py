@@ -1,11 +1,11 @@
 """Read StochOptFormat 1 into an ordinary model."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.expr import LinearExpression
 
 from pyomo_sdro.checks import normalised
 from pyomo_sdro.distributions.discrete import Discrete
@@ -46,15 +46,16 @@ def read_sof(path: PathLike) -> Any:
     model = pyo.ConcreteModel(name=top.get("name", "StochOptFormat problem").text())
     model.stage = Stage(range(1, len(layers) + 1))
     states: dict[str, Any] = {name: value.number() for name, value in root.get("state_variables").items()}
-    regimes = []
+    regimes: list[dict[str, Any]] = []
     for stage, layer, discount in zip(model.stage.values(), layers, discounts, strict=True):
         builder = _StageBuilder(stage, layer)
         states = builder.build(states, discount, pyo.maximize if senses == {"max"} else pyo.minimize)
         regimes.append(builder.regimes)
     if any(len(layer) > 1 for layer in layers):
+        start: dict[str, Any] = {"": [""]}
         steps = [
             {source: _spread(edge[name], after) for name, own in before.items() for source in own}
-            for before, after, edge in zip([{"": {"": None}}, *regimes], regimes, edges, strict=False)
+            for before, after, edge in zip([start, *regimes], regimes, edges, strict=False)
         ]
         states_by_stage = [
             {name: values for own in layer.values() for name, (_, values) in own.items()} for layer in regimes
@@ -69,7 +70,9 @@ def _spread(successors: dict[str, float], regimes: dict[str, dict[str, tuple[flo
 
 def _layers(top: Json, root: Json) -> tuple[list[list[_Node]], list[dict[str, dict[str, float]]], list[float]]:
     """Probability that leaves the graph is a discount, which must be the same for all nodes of a stage."""
-    layers, edges, discounts, seen, problems = [], [], [1.0], set[str](), dict[str, Subproblem]()
+    layers: list[list[_Node]] = []
+    edges: list[dict[str, dict[str, float]]] = []
+    discounts, seen, problems = [1.0], set[str](), dict[str, Subproblem]()
     sources = {"": root}
     while True:
         edge = {
@@ -138,25 +141,29 @@ class _StageBuilder:
                     f"its subproblem has other variables or constraints than that of {layer[0].name} in the same stage."
                 )
         self._shared = all(node.outcomes == layer[0].outcomes for node in layer)
-        self._given: list[Callable[[Subproblem], float]] = []
+        self._data: dict[int, dict[str, Any]] = {id(problem): {} for problem in self._problems}
         self.regimes: dict[str, dict[str, tuple[float, Any]]] = {}  # by node, its states of the chain with their shares
 
-    def _number(self, of: Callable[[Subproblem], float]) -> Any:
-        if len(values := {of(problem) for problem in self._problems}) == 1:
-            return values.pop()
+    def _number(self, values: list[float]) -> Any:
+        """One number from its values in the subproblems."""
+        if len(set(values)) == 1:
+            return values[0]
         if not all(abs(value) < 1e20 for value in values):
             raise self._first.source.error("a bound is infinite in some nodes of its stage, and finite in others.")
-        self._given.append(of)
-        self._stage.add_component(f"datum_{len(self._given)}", datum := RandomVar())
+        name = f"datum_{len(self._data[id(self._first)]) + 1}"
+        for problem, value in zip(self._problems, values, strict=True):
+            self._data[id(problem)][name] = value
+        self._stage.add_component(name, datum := RandomVar())
         return datum
 
-    def _expression(self, of: Callable[[Subproblem], Function], symbols: dict[str, Any]) -> Any:
-        terms = dict.fromkeys(term for problem in self._problems for term in of(problem))
-        numbers = (self._number(lambda problem, term=term: of(problem).get(term, 0.0)) for term in terms)  # type: ignore[misc]
-        return pyo.quicksum(
-            math.prod((symbols[name] for name in term), start=number)
-            for term, number in zip(terms, numbers, strict=True)
-        )
+    def _sides(self, pairs: list[tuple[float, float]]) -> tuple[Any, Any]:
+        lower, upper = map(list, zip(*pairs, strict=True))
+        return (side := self._number(lower)), side if lower == upper else self._number(upper)
+
+    def _expression(self, functions: list[Function], symbols: dict[str, Any]) -> Any:
+        terms = dict.fromkeys(term for function in functions for term in function)
+        numbers = {term: self._number([function.get(term, 0.0) for function in functions]) for term in terms}
+        return pyo.quicksum(math.prod((symbols[name] for name in term), start=numbers[term]) for term in terms)
 
     def build(self, states: dict[str, Any], discount: float, sense: Any) -> dict[str, Any]:
         """Return the outgoing states."""
@@ -173,29 +180,21 @@ class _StageBuilder:
             symbols |= dict(stage.random.items())
         for name, variable in stage.x.items():
             variable.domain = pyo.Integers if name in first.integer else pyo.Reals
-            variable.bounds = [
-                self._number(lambda problem, at=at, name=name: problem.bounds.get(name, (-math.inf, math.inf))[at])
-                for at in (0, 1)
-            ]  # type: ignore[misc]
+            variable.bounds = self._sides(
+                [problem.bounds.get(name, (-math.inf, math.inf)) for problem in self._problems]
+            )
         unique = Unique()
         names = [unique(row.name) for row in first.rows]
         stage.row = pyo.Constraint(names)
-        for at, name in enumerate(names):
-            body = self._expression(lambda problem, at=at: problem.rows[at].function, symbols)  # type: ignore[misc]
-            lower = self._number(lambda problem, at=at: problem.rows[at].lower)  # type: ignore[misc]
-            equal = all(problem.rows[at].lower == problem.rows[at].upper for problem in self._problems)
-            upper = lower if equal else self._number(lambda problem, at=at: problem.rows[at].upper)  # type: ignore[misc]
-            stage.row[name] = (
-                lower,
-                pyo.expr.LinearExpression([body]) if isinstance(body, int | float) else body,
-                upper,
-            )
-        stage.cost = pyo.Objective(
-            expr=discount * self._expression(lambda problem: problem.objective, symbols), sense=sense
-        )
+        for name, *rows in zip(names, *(problem.rows for problem in self._problems), strict=True):
+            body = self._expression([row.function for row in rows], symbols)
+            lower, upper = self._sides([(row.lower, row.upper) for row in rows])
+            stage.row[name] = (lower, LinearExpression([body]) if isinstance(body, int | float) else body, upper)
+        objective = self._expression([problem.objective for problem in self._problems], symbols)
+        stage.cost = pyo.Objective(expr=discount * objective, sense=sense)
         unique = Unique()
         for node in self._layer:
-            data = {f"datum_{number}": of(node.problem) for number, of in enumerate(self._given, start=1)}
+            data = self._data[id(node.problem)]
             parts = (
                 [(1.0, {})]
                 if self._shared or not first.random

@@ -25,7 +25,7 @@ def write_sof(model: Any, path: PathLike, samples: int | None = None, seed: int 
     graph, unique = exportable(model, "StochOptFormat", samples, seed), Unique()
     states = [f"state_{slot + 1}" for slot in range(max(len(stage.state) for stage in graph.stages))]
     names = ["", *(unique(f"{graph.stages[node.stage].name} {node.name}".strip()) for node in graph.nodes[1:])]
-    subproblems, nodes = {}, {}
+    subproblems, nodes = {}, dict[str, dict[str, Any]]()
 
     def successors(node: Node) -> dict[str, float]:
         return {

@@ -111,7 +111,7 @@ class Criterion:
 
 
 def _dual(region: Region) -> Epigraph:
-    """The LP dual of the highest mean cost in a polyhedral region, with one multiplier for each finite side of a row."""
+    """The LP dual of the highest mean cost in a polyhedral region, with a multiplier for each side of a row."""
     region = region.with_total()
     equal = region.lower == region.upper
     above, below = np.isfinite(region.upper), np.isfinite(region.lower) & ~equal

@@ -26,7 +26,8 @@ def drawn(graph: PolicyGraph, count: int, rng: np.random.Generator) -> Scenarios
     width = sum(len(stage.random_names) + 1 for stage in graph.stages)
     if count * width > MOST_NUMBERS:
         raise TooLargeError(
-            f"{count:,} paths are more than the limit of {MOST_NUMBERS // width:,}. Simulate in parts, with other seeds."
+            f"{count:,} paths are more than the limit of {MOST_NUMBERS // width:,}. Simulate in parts, "
+            "with other seeds."
         )
     scenarios, parents = Scenarios([], []), np.full(count, ROOT)
     for _ in graph.stages:
@@ -37,7 +38,7 @@ def drawn(graph: PolicyGraph, count: int, rng: np.random.Generator) -> Scenarios
 
 
 def listed_or_drawn(graph: PolicyGraph, most: int, rng: np.random.Generator) -> tuple[Scenarios, Array, bool]:
-    """All paths with their probabilities if there are at most so many, else that many draws. And whether they are all."""
+    """All paths if they are at most so many, else that many draws; their weights; and whether they are all."""
     if tree_sizes(graph)[-1] > most:
         return drawn(graph, most, rng), np.full(most, 1 / most), False
     scenarios, weights, parents = Scenarios([], []), np.ones(1), np.array([ROOT])

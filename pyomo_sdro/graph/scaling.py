@@ -85,7 +85,7 @@ class Sizes:
 
 
 def sizes(graph: PolicyGraph) -> Sizes:
-    coefficients, costs, row_bounds, bounds = [], [], [], []
+    coefficients, costs, row_bounds, bounds = (list[tuple]() for _ in range(4))
     first_row, first_column, incoming = 0, 0, np.zeros(0, dtype=np.int64)
     rng = np.random.default_rng(0)
     for stage, layer in zip(graph.stages, graph.layers, strict=True):

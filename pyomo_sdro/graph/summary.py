@@ -30,7 +30,8 @@ def magnitudes(graph: PolicyGraph) -> dict[str, tuple[Extreme, Extreme]]:
 
 def scaling_warnings(ranges: dict[str, tuple[Extreme, Extreme]]) -> list[str]:
     return [
-        f"badly scaled {kind}, from {low:.1e} in {small} to {high:.1e} in {large}. Other units would solve more reliably."
+        f"badly scaled {kind}, from {low:.1e} in {small} to {high:.1e} in {large}. "
+        "Other units would solve more reliably."
         for kind, ((low, small), (high, large)) in ranges.items()
         if high > 1e7 * low or high > 1e9 or low < 1e-7
     ]

@@ -37,7 +37,8 @@ class MarkovChain(Process):
         rows += [self._rows(step, states[at], states[at + 1]) for at, step in enumerate(steps)]
         rows.append({state: {} for state in states[-1]})
         layers, reached = [], list[Hashable]([""])
-        for table, row, after in zip([{"": {}}, *states], rows, [*states, {}], strict=True):
+        tables: list[Mapping[Hashable, Any]] = [{"": {}}, *states, {}]
+        for table, row, after in zip(tables, rows, tables[1:], strict=False):
             possible = {target for state in reached for target in row[state]}
             places = {state: place for place, state in enumerate(state for state in after if state in possible)}
             edges = [

@@ -24,7 +24,7 @@ class RiskMeasure(Declaration):
         raise NotImplementedError
 
     def _declare(self, **arguments: Any) -> None:
-        vars(self).update(arguments)
+        self.__dict__.update(arguments)
         if not waits(*arguments.values()):
             self.resolve()
 

@@ -14,7 +14,10 @@ def declared(model: Any, kind: type) -> list[Any]:
     """The active measures or sets on the model, its stages and the nodes of its tree."""
     trees = [tree for tree in model.component_objects(Process, active=True) if isinstance(tree, ScenarioTree)]
     on_nodes = [part for tree in trees for node in tree.nodes for part in (node.risk, node.ambiguity)]
-    found = [*model.component_objects(kind, active=True), *(part for part in on_nodes if isinstance(part, kind))]
+    found: list[Any] = [
+        *model.component_objects(kind, active=True),
+        *(part for part in on_nodes if isinstance(part, kind)),
+    ]
     return list({id(part): part for part in found if part.active}.values())
 
 

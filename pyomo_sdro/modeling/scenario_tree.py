@@ -105,7 +105,7 @@ class ScenarioTree(Process):
             rows, following = [tuple(row) for row in table.to_numpy().tolist()], []
             for node, members in groups:
                 branches: dict[Hashable, list[int]] = {}
-                for member in members:
+                for member in members.tolist():
                     branches.setdefault(rows[member], []).append(member)
                 for branch in branches.values():
                     values = dict(zip(table.columns, rows[branch[0]], strict=True))

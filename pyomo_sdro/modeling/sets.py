@@ -33,7 +33,7 @@ class AmbiguitySet(Declaration):
 
     def _declare(self, *later: str, **arguments: Any) -> None:
         """Keep the arguments, and check all but those that need the stage's names."""
-        vars(self).update(arguments)
+        self.__dict__.update(arguments)
         if not waits(*arguments.values()):
             read(self, self._definition, **dict.fromkeys(later))
 

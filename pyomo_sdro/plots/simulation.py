@@ -29,7 +29,7 @@ def _totals(simulation: Simulation, ax: Any) -> Any:
         edge = np.quantile(costs, 0.95 if simulation.sense > 0 else 0.05)
         ax.axvline(costs.mean(), color="black", label=f"mean: {costs.mean():.6g}")
         ax.axvline(edge, color="C3", linestyle="--", label=f"worst 5%: beyond {edge:.6g}")
-        ax.legend(frameon=False)
+        ax.legend(framealpha=0.9, edgecolor="none")
     return ax
 
 

@@ -112,7 +112,7 @@ class Controller:
                 made.duals[at] = solved.duals[0][solver.form.layers[0].rows[0]]
 
     def future_cost(self, node: int, state: Array) -> tuple[float, Array]:
-        """The value and slopes of a node's future cost, at the state that it hands on. Infinite if that is infeasible."""
+        """The value and slopes of a node's future cost, at the state that it hands on. Infinite if infeasible."""
         if self._model.is_last(node):
             return 0.0, np.zeros(0)
         if self._rule.solved is not None:

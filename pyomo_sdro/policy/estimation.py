@@ -77,7 +77,8 @@ def estimate(
         if trace.reasons:
             return (
                 None,
-                f" It has no feasible decision on {len(trace.reasons)} of {count} fresh draws: {next(iter(trace.reasons.values()))}",
+                f" It has no feasible decision on {len(trace.reasons)} of {count} fresh draws: "
+                f"{next(iter(trace.reasons.values()))}",
             )
         found = interval(criterion, trace.totals, scenarios.points[-1])
         wanted = (

@@ -171,7 +171,7 @@ class Policy:
         raise PolicyError(f"There is no stage {label}. The stages are {listing(names)}.")
 
     def _state(self, at: int, state: Any) -> Array:
-        """The state that stage `at` hands on, in the graph's units. Its own cost, if it hands that on, defaults to zero."""
+        """The state that stage `at` hands on, in the graph's units. Its own cost, if part of that, defaults to zero."""
         if at < 0:
             return np.zeros(0)
         stage, lifted = self._prepared.declared.stages[at], self._prepared.graph.stages[at]
@@ -306,6 +306,6 @@ def load_policy(path: PathLike, model: Any) -> Policy:
     if difference := signature.other_structure(saved, present):
         raise PolicyError(f"The policy in {path} is for another model: {difference}.")
     if changes := signature.other_data(saved, present):
-        message = f"Since the policy in {path} was solved, these have changed: {listing(changes)}. Its future costs are the old ones."
-        warnings.warn(message, SdroWarning, stacklevel=2)
+        message = f"Since the policy in {path} was solved, these have changed: {listing(changes)}."
+        warnings.warn(f"{message} Its future costs are the old ones.", SdroWarning, stacklevel=2)
     return Policy(prepared, snapshot, follows_plan=not changes)

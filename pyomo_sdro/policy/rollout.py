@@ -67,7 +67,6 @@ def _block(rule: Rule, task: tuple[Scenarios, list[IntArray], bool]) -> Trace:
             trace.duals[at][alive] = (made.duals * units.cost / units.rows[at])[:, : stage.declared_rows]
         trace.costs[alive[list(made.reasons)], at] = np.nan
         trace.reasons.update({int(alive[place]): why for place, why in made.reasons.items()})
-        alive, states = (
-            np.delete(part, list(made.reasons), axis=0) for part in (alive, made.decisions[:, lifted.state])
-        )
+        going_on = np.delete(np.arange(len(alive)), list(made.reasons))
+        alive, states = alive[going_on], made.decisions[going_on][:, lifted.state]
     return trace

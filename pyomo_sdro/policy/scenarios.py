@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.distributions.joint import Joint
 from pyomo_sdro.distributions.paths import ONLY, read_paths
@@ -81,8 +81,8 @@ def given(graph: PolicyGraph, table: Any) -> Scenarios:
     )
     tables: dict[int, pd.DataFrame]
     if len(random) == 1 and not staged and np.ndim(table) < 3:
-        points = random_names(stages[random[0]]).table(table)
-        tables, count = {random[0]: pd.DataFrame(points)}, len(points)
+        observations = random_names(stages[random[0]]).table(table)
+        tables, count = {random[0]: pd.DataFrame(observations)}, len(observations)
     elif not staged and (wide := _by_full_names(graph, table, random)):
         tables, count = wide, len(table)
     else:
@@ -153,7 +153,7 @@ def located(graph: PolicyGraph, points: list[Array], names: list[Any] | None) ->
 
 def _nearest(
     graph: PolicyGraph, layer: list[int], values: Array, children: IntArray, seen: Array
-) -> tuple[IntArray, Array]:
+) -> tuple[IntArray, BoolArray]:
     scale = np.where(np.ptp(values, axis=0) > 0, np.ptp(values, axis=0), 1.0)
     distances = (((seen[:, None] - values[children - layer[0]]) / scale) ** 2).sum(axis=2)
     matches = (distances < 1e-18).sum(axis=1)
@@ -168,6 +168,5 @@ def node_named(graph: PolicyGraph, stage: int, name: Any) -> int:
     for node in layer:
         if graph.nodes[node].name == name:
             return node
-    raise DataError(
-        f"Stage {graph.stages[stage].name} has no node {name!r}. It has {listing([graph.nodes[node].name for node in layer])}."
-    )
+    known = listing([graph.nodes[node].name for node in layer])
+    raise DataError(f"Stage {graph.stages[stage].name} has no node {name!r}. It has {known}.")

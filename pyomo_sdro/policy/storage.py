@@ -98,7 +98,8 @@ def read(path: PathLike) -> Snapshot:
             _require(manifest["format"] == FORMAT, "format")
             if manifest["version"] != VERSION:
                 raise FormatError(
-                    f"{path} has format version {manifest['version']}, but this release reads {VERSION}. Upgrade pyomo-sdro."
+                    f"{path} has format version {manifest['version']}, but this release reads {VERSION}. "
+                    "Upgrade pyomo-sdro."
                 )
             return _parsed(manifest, np.frombuffer(archive.read(entries[1]), dtype="<f8"))
     except SdroError:

@@ -60,8 +60,10 @@ def choose(graph: PolicyGraph, options: Options, given: set[str]) -> tuple[str, 
 
 
 def _suits_stored_duals(graph: PolicyGraph) -> bool:
-    stage = graph.stages[1]
-    return len(stage.rows) >= 100 and 200 <= tree_sizes(graph)[-1] <= 5000 and graph.nodes[1].criterion.neutral
+    """By measurement: exact passes are dear, many are needed, and a master for each observation is cheap."""
+    first, second = graph.stages
+    large = len(second.rows) >= 100 and len(first.state) >= 30 and 200 <= tree_sizes(graph)[-1] <= 5000
+    return large and len(first.rows) <= 50 and graph.nodes[1].criterion.neutral
 
 
 def check(solver: str, graph: PolicyGraph, options: Options) -> None:

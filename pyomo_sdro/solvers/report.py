@@ -21,7 +21,8 @@ _ENDINGS = {
     ),
     "settled": (
         TerminationCondition.optimal,
-        "The bound and the policy have settled. There are too many paths to evaluate, so this is no proof of optimality.",
+        "The bound and the policy have settled. There are too many paths to evaluate, "
+        "so this is no proof of optimality.",
     ),
     "stalled": (
         TerminationCondition.other,

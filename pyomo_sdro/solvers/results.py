@@ -28,7 +28,7 @@ class Results(SolverResults):
 
     Attributes:
         objective: The best figure for the optimal value.
-        objective_kind: "exact" if that is the returned policy's value on the problem solved, else "estimate" or "bound".
+        objective_kind: "exact" if that is the policy's value on the problem solved, else "estimate" or "bound".
         bound: A proven bound on the problem solved, on the optimistic side.
         gap: Between an exact objective and the bound, relative to the larger.
         estimate: The 95% interval of the decision's value on fresh draws.
@@ -72,7 +72,7 @@ class Results(SolverResults):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in Results.__annotations__:
-            vars(self)[name] = value
+            self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
 

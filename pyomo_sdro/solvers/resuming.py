@@ -36,7 +36,8 @@ def fitting(policy: Policy, prepared: Prepared, samples: int | None, seed: int) 
         changes.append(f"seed, from {origin.seed} to {seed}")
     if changes:
         raise PolicyError(
-            f"The policy cannot be resumed, because its cuts do not hold after a change of {listing(changes)}. Solve without resume."
+            f"The policy cannot be resumed, because its cuts do not hold after a change of {listing(changes)}. "
+            "Solve without resume."
         )
     if saved["units"] != present["units"] or signature.other_data(saved, present):
         snapshot = replace(snapshot, memories=[])

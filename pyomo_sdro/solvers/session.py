@@ -31,7 +31,6 @@ from pyomo_sdro.solvers.log import Log
 from pyomo_sdro.solvers.options import Options
 from pyomo_sdro.solvers.results import Results
 
-
 _COMPILING = 60  # seconds. A shorter time limit is not spent on compiling the kernel.
 
 
@@ -55,7 +54,7 @@ class Session:
         if options.lp_solver == "auto" and options.time_limit < _COMPILING and not _kernel_is_cached():
             options = replace(options, lp_solver="highs")
         prepared, self._options = prepare(graph), options
-        resumed = options.resume and resuming.fitting(options.resume, prepared, options.samples, options.seed)
+        resumed = resuming.fitting(options.resume, prepared, options.samples, options.seed) if options.resume else None
         self._job = Job(solver, prepared, options.samples, options.settings(solver), resumed)
         self._run = Run(self._job.settings, started + options.time_limit, started)
         self._run.crew, self._run.watch, self._run.interrupted = hire(options.workers), self._watch, self._poll

@@ -21,7 +21,7 @@ from pyomo_sdro.transform.decompose import decompose
 
 
 class Frontier(Study):
-    """One row for each `weight`, with the `mean` and the `risk` of the total, the `objective` and the first decision."""
+    """One row for each `weight`: the `mean` and `risk` of the total, the `objective` and the first decision."""
 
     risk_name = "risk"
 

@@ -69,7 +69,8 @@ def value_of_information(model: Any, solver: str = "sdro", paths: int = 2000, **
     for criterion in (node.criterion for node in graph.nodes):
         if not criterion.neutral:
             raise UnsupportedError(
-                f"These values are differences of means, but {criterion.where} has {criterion.describe()}. Deactivate it."
+                f"These values are differences of means, but {criterion.where} has {criterion.describe()}. "
+                "Deactivate it."
             )
     results = solved(solver, graph, options, "The stochastic problem")
     samples, prepared = results.policy._snapshot.origin.samples, results.policy._prepared

@@ -24,7 +24,9 @@ from pyomo_sdro.transform.decompose import decompose
 
 
 class RadiusStudy(Study):
-    """One row for each `radius`: the in-sample `objective`, and out of sample the `mean` from `low` to `high`, and the `tail`.
+    """One row for each `radius`, with its in-sample `objective`.
+
+    Out of sample, it has the `mean` with its 95% interval from `low` to `high`, the `tail`, and the `infeasible` paths.
 
     Attributes:
         best: The radius with the best figure out of sample. Of equals, the smallest.
@@ -128,7 +130,8 @@ def _folds(graph: PolicyGraph, folds: int, seed: int) -> Iterator[tuple[PolicyGr
     counts = {len(rows) for rows in observed.values()} - {1}
     if len(counts) != 1 or any(len(layer) > 1 for layer in graph.layers):
         raise DataError(
-            "Cross-validation needs equally many observations of every RandomVar, and no tree or chain. Pass validation=."
+            "Cross-validation needs equally many observations of every RandomVar, and no tree or chain. "
+            "Pass validation=."
         )
     count = counts.pop()
     if not is_count(folds, 2) or folds > count:

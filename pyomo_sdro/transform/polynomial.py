@@ -47,8 +47,8 @@ def collect(terms: Iterable[tuple[Monomial, float]]) -> Scalar:
 
 
 def add(*scalars: Scalar) -> Scalar:
-    if not any(isinstance(scalar, Polynomial) for scalar in scalars):
-        return sum(scalars, 0.0)  # type: ignore[arg-type]
+    if len(plain := [scalar for scalar in scalars if not isinstance(scalar, Polynomial)]) == len(scalars):
+        return sum(plain, 0.0)
     return collect(term for scalar in scalars for term in monomials(scalar))
 
 

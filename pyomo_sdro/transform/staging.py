@@ -55,7 +55,7 @@ class Staging:
 
     def _add_variable(self, variable: Any) -> None:
         place, key = max(self._layout.place(variable), self._earliest), id(variable)
-        bounds = [self._bound(variable.lower, -math.inf, variable), self._bound(variable.upper, math.inf, variable)]
+        bounds = self._bound(variable.lower, -math.inf, variable), self._bound(variable.upper, math.inf, variable)
         if variable.fixed:
             if any(isinstance(bound, Polynomial) for bound in bounds):
                 self._add_row(variable, self.walker.linear(variable, variable), *bounds, place, helper=True)
@@ -67,7 +67,7 @@ class Staging:
         if any(isinstance(bound, Polynomial) and bound.stages != {place} for bound in bounds):
             self.walker.variables[key] = variable
             self._add_row(variable, Linear(0.0, {key: 1.0}), *bounds, place, helper=True)
-            bounds, used = [-math.inf, math.inf], True
+            bounds, used = (-math.inf, math.inf), True
         lower, upper = bounds
         integer = variable.is_integer()
         if integer and isinstance(lower, float) and isinstance(upper, float):

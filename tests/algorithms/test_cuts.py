@@ -19,7 +19,7 @@ from tests.models import reservoir, solve
 
 
 def farm(random_prices, components):
-    """Revenues, a random yield on the state, random bounds of either sign and, if asked, random costs and coefficients."""
+    """Revenues, a random yield on the state, random bounds and, if asked, random costs and coefficients."""
     m = pyo.ConcreteModel()
     m.plant, m.sell = sdro.Stage(), sdro.Stage()
     m.plant.area = pyo.Var([0, 1], bounds=(0, 50))

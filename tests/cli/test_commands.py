@@ -15,7 +15,8 @@ import pyomo.environ as pyo
 from pyomo_sdro import MarkovChain, WorstCase
 from tests.models import reservoir
 print("building")
-model = reservoir(inflows=None, chain=MarkovChain({"=1+1": {"inflow": 100}, "-dry": {"inflow": 0}}, [[0.75, 0.25], [0, 1]], "=1+1"))
+states = {"=1+1": {"inflow": 100}, "-dry": {"inflow": 0}}
+model = reservoir(inflows=None, chain=MarkovChain(states, [[0.75, 0.25], [0, 1]], "=1+1"))
 model.month[1].risk = WorstCase()
 model.month[0].add_component("@sum", pyo.Var(bounds=(-2, -2)))
 """
@@ -27,19 +28,37 @@ def run(*arguments):
 
 def test_json_and_nothing_else_on_standard_output(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
-    command = [sys.executable, "-m", "pyomo_sdro", "solve", tmp_path / "model.py", "--json", "-v", "--risk", "cvar:alpha=0.5,weight=0"]
+    command = [
+        sys.executable,
+        "-m",
+        "pyomo_sdro",
+        "solve",
+        tmp_path / "model.py",
+        "--json",
+        "-v",
+        "--risk",
+        "cvar:alpha=0.5,weight=0",
+    ]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     answer = json.loads(done.stdout)
-    assert answer["objective"] == pytest.approx(10000, rel=1e-4) and answer["first_stage"]["month[0].thermal"] == pytest.approx(150)
+    assert answer["objective"] == pytest.approx(10000, rel=1e-4) and answer["first_stage"][
+        "month[0].thermal"
+    ] == pytest.approx(150)
     assert {"objective_kind", "bound", "gap", "estimate", "bound_estimate", "stopped_by", "message"} <= set(answer)
     assert "building" in done.stderr and "lp_solves" in done.stderr
 
 
 def test_options_reach_the_solver(tmp_path):
     core = write(tmp_path)
-    answer = json.loads(run("solve", core, "--ambiguity", "total_variation:radius=0.2 & wasserstein:radius=99,norm=inf", "--json").stdout)
+    answer = json.loads(
+        run(
+            "solve", core, "--ambiguity", "total_variation:radius=0.2 & wasserstein:radius=99,norm=inf", "--json"
+        ).stdout
+    )
     assert answer["objective"] == pytest.approx(-240, rel=1e-4)
-    answer = json.loads(run("solve", core, "--solver", "sd", "--tolerance", "loose", "--replications", 3, "--seed", 1, "--json").stdout)
+    answer = json.loads(
+        run("solve", core, "--solver", "sd", "--tolerance", "loose", "--replications", 3, "--seed", 1, "--json").stdout
+    )
     assert set(answer["estimate"]) == set(answer["bound_estimate"]) == {"mean", "low", "high"}
     assert run("solve", core, "--time-limit", 0).exit_code == 0
 
@@ -67,7 +86,9 @@ def test_bad_input_is_status_two(arguments, words, tmp_path):
     assert (result.exit_code, result.stdout) == (2, "") and words in result.stderr
 
 
-@pytest.mark.parametrize(("name", "text", "words"), [("m.py", "x = 1", "'model'"), ("m.py", "\n1 / 0", "line 2"), ("m.txt", "", "no model")])
+@pytest.mark.parametrize(
+    ("name", "text", "words"), [("m.py", "x = 1", "'model'"), ("m.py", "\n1 / 0", "line 2"), ("m.txt", "", "no model")]
+)
 def test_a_file_that_is_no_model(name, text, words, tmp_path):
     (tmp_path / name).write_text(text)
     result = run("info", tmp_path / name)
@@ -76,14 +97,24 @@ def test_a_file_that_is_no_model(name, text, words, tmp_path):
 
 def test_info(tmp_path):
     facts = json.loads(run("info", write(tmp_path), "--json").stdout)
-    assert facts["scenarios"] == 3 and facts["stages"][0]["states"] == ["stage[1].x[ORDER]"] and facts["scaling"]["costs"] == [2, 5]
+    assert (
+        facts["scenarios"] == 3
+        and facts["stages"][0]["states"] == ["stage[1].x[ORDER]"]
+        and facts["scaling"]["costs"] == [2, 5]
+    )
     assert "2 stages, scenarios: 3" in run("info", write(tmp_path)).stdout
 
 
 def test_convert_both_ways(tmp_path):
     core = write(tmp_path)
-    assert run("convert", core, tmp_path / "a.sof.json").exit_code == run("convert", tmp_path / "a.sof.json", tmp_path / "b.cor").exit_code == 0
-    assert json.loads(run("solve", tmp_path / "b.cor", "--json").stdout)["first_stage"] == pytest.approx({"stage[1].x[ORDER]": 100}, rel=1e-3)
+    assert (
+        run("convert", core, tmp_path / "a.sof.json").exit_code
+        == run("convert", tmp_path / "a.sof.json", tmp_path / "b.cor").exit_code
+        == 0
+    )
+    assert json.loads(run("solve", tmp_path / "b.cor", "--json").stdout)["first_stage"] == pytest.approx(
+        {"stage[1].x[ORDER]": 100}, rel=1e-3
+    )
     assert run("convert", core, tmp_path / "news.mps").exit_code == 2 and core.read_text() == CORE
 
 

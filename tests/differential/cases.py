@@ -161,7 +161,7 @@ class Problem:
 
             b.x = pyo.Var(
                 range(len(bounds)),
-                bounds=lambda b, j, bounds=bounds: tuple(value(side, quantity_unit) for side in bounds[j]),
+                bounds=lambda b, j, bounds=bounds, value=value: tuple(value(side, quantity_unit) for side in bounds[j]),
             )
             b.slack, b.rows, paid = pyo.Var(range(len(rows)), [-1, 1], bounds=(0, None)), pyo.ConstraintList(), 0
             for at, (terms, sense, side, earlier, penalty) in enumerate(rows):

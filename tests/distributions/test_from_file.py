@@ -42,13 +42,21 @@ def test_tables_as_people_save_them(data, columns, tmp_path):
     assert table.columns == ["demand", "größe"] and table.values.tolist() == VALUES
 
 
-@pytest.mark.parametrize("data", ["demand\n1,5\n20\n3,25\n", "Daily sales\ndemand\n1.5\n\n20\n3.25", "1.5\n20\n3.25\n", 'demand\n"1,5"\n20\n"3,25"'])
+@pytest.mark.parametrize(
+    "data",
+    ["demand\n1,5\n20\n3,25\n", "Daily sales\ndemand\n1.5\n\n20\n3.25", "1.5\n20\n3.25\n", 'demand\n"1,5"\n20\n"3,25"'],
+)
 def test_a_single_column(data, tmp_path):
     assert read(tmp_path, data).values.tolist() == [[1.5], [20], [3.25]]
 
 
 def test_names_match_without_case_and_spaces(tmp_path):
-    table = read(tmp_path, " Demand ;Цена; PROB\n1;2;25%\n3;4;75 %\n".encode("cp1251"), columns=["цена", "demand"], probability="prob")
+    table = read(
+        tmp_path,
+        " Demand ;Цена; PROB\n1;2;25%\n3;4;75 %\n".encode("cp1251"),
+        columns=["цена", "demand"],
+        probability="prob",
+    )
     assert table.values.tolist() == [[2, 1], [4, 3]] and table.probabilities.tolist() == [0.25, 0.75]
 
 
@@ -84,7 +92,14 @@ def test_excel(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
     sheet = book.create_sheet("Sales")
-    for row in [["Sales"], [], [None, " Demand", "größe"], [None, "1200,5", 3], [], *([None, *row] for row in VALUES[1:])]:
+    for row in [
+        ["Sales"],
+        [],
+        [None, " Demand", "größe"],
+        [None, "1200,5", 3],
+        [],
+        *([None, *row] for row in VALUES[1:]),
+    ]:
         sheet.append(row)
     book.save(tmp_path / "data.xlsx")
     assert Discrete.from_file(tmp_path / "data.xlsx").values.tolist() == VALUES
@@ -92,7 +107,9 @@ def test_excel(tmp_path):
     book.save(tmp_path / "data.xlsx")
     with pytest.raises(sdro.DataError, match="sheet="):
         Discrete.from_file(tmp_path / "data.xlsx")
-    assert Discrete.from_file(tmp_path / "data.xlsx", ["demand"], sheet="sales").values.tolist() == [row[:1] for row in VALUES]
+    assert Discrete.from_file(tmp_path / "data.xlsx", ["demand"], sheet="sales").values.tolist() == [
+        row[:1] for row in VALUES
+    ]
 
 
 @needs_instances

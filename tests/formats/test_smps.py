@@ -23,7 +23,11 @@ EDITS = {
     "right-hand side called RIGHT": lambda text: text.replace("    RHS  ", "    RIGHT"),
     "unnamed right-hand side": lambda text: text.replace("    RHS  ", "         "),
     "Fortran exponents": lambda text: text.replace("100.0", "1.D+2"),
-    "names with spaces": lambda text: text.replace("ORDER", "OR ER").replace("DEMAND", "DEM ND") if "PERIODS" not in text else text.replace("ORDER", "OR ER"),
+    "names with spaces": lambda text: (
+        text.replace("ORDER", "OR ER").replace("DEMAND", "DEM ND")
+        if "PERIODS" not in text
+        else text.replace("ORDER", "OR ER")
+    ),
 }
 
 
@@ -34,7 +38,9 @@ def optimum(folder, **texts):
 @pytest.mark.parametrize("stoch", [INDEP, BLOCKS, SCENARIOS], ids=["indep", "blocks", "scenarios"])
 @pytest.mark.parametrize("edit", EDITS)
 def test_files_as_they_come(edit, stoch, tmp_path):
-    assert optimum(tmp_path, core=EDITS[edit](CORE), time=EDITS[edit](TIME), stoch=EDITS[edit](stoch)) == pytest.approx(-260)
+    assert optimum(tmp_path, core=EDITS[edit](CORE), time=EDITS[edit](TIME), stoch=EDITS[edit](stoch)) == pytest.approx(
+        -260
+    )
 
 
 @pytest.mark.parametrize("endings", [(".core", ".time", ".stoch"), (".mps", ".tim", ".sce"), (".COR", ".TIM", ".STO")])
@@ -42,11 +48,16 @@ def test_extensions(endings, tmp_path):
     assert optimum(tmp_path, endings=endings) == pytest.approx(-260)
 
 
-EXPLICIT = "TIME\nPERIODS EXPLICIT\n BUY\n SELL\nCOLUMNS\n SOLD SELL\n ORDER BUY\nROWS\n STOCK SELL\n BUDGET BUY\n DEMAND SELL\nENDATA"
+EXPLICIT = "TIME\nPERIODS EXPLICIT\n BUY\n SELL\nCOLUMNS\n SOLD SELL\n ORDER BUY\n"
+EXPLICIT += "ROWS\n STOCK SELL\n BUDGET BUY\n DEMAND SELL\nENDATA"
 
 
 def ranged(kind, side, span):
-    return CORE.replace("L  BUDGET", f"{kind}  BUDGET").replace("500.0", side).replace("BOUNDS", f"RANGES\n RNG BUDGET {span}\nBOUNDS")
+    return (
+        CORE.replace("L  BUDGET", f"{kind}  BUDGET")
+        .replace("500.0", side)
+        .replace("BOUNDS", f"RANGES\n RNG BUDGET {span}\nBOUNDS")
+    )
 
 
 def bounded(*lines):
@@ -63,7 +74,14 @@ def stoch_of(*lines):
         ({"time": EXPLICIT}, -260),
         ({"stoch": INDEP.replace("SELL", "")}, -260),
         ({"stoch": INDEP.replace("DISCRETE", "DISCRETE ADD"), "core": CORE.replace("100.0", "-10")}, -230),
-        ({"stoch": stoch_of("INDEP DISCRETE MULTIPLY", " RHS DEMAND 0.6 0.2", " RHS DEMAND 1 0.5", " RHS DEMAND 1.4 0.3")}, -260),
+        (
+            {
+                "stoch": stoch_of(
+                    "INDEP DISCRETE MULTIPLY", " RHS DEMAND 0.6 0.2", " RHS DEMAND 1 0.5", " RHS DEMAND 1.4 0.3"
+                )
+            },
+            -260,
+        ),
         ({"stoch": stoch_of("INDEP DISCRETE", " UP BND SOLD 10 SELL 0.5", " UP BND SOLD 30 SELL 0.5")}, -40),
         ({"stoch": stoch_of("INDEP DISCRETE", " ORDER STOCK -1 0.5", " ORDER STOCK -2 0.5")}, -300),
         ({"stoch": stoch_of("INDEP DISCRETE", " ORDER COST 1 SELL 0.5", " ORDER COST 7 SELL 0.5")}, -100),
@@ -81,14 +99,23 @@ def stoch_of(*lines):
         ({"core": bounded(" LI BND ORDER 119.5", " PL BND ORDER")}, -250),
         ({"core": bounded(" MI BND SOLD", " FR BND ORDER", " UP BND ORDER -1")}, 3),
         ({"core": bounded(" UP BND ORDER 1e30")}, -260),
-        ({"core": bounded(" UP BND ORDER 50.5").replace("COLUMNS", "COLUMNS\n M 'MARKER' 'INTORG'").replace("-1.0", "-1.0\n M 'MARKER' 'INTEND'")}, -150),
+        (
+            {
+                "core": bounded(" UP BND ORDER 50.5")
+                .replace("COLUMNS", "COLUMNS\n M 'MARKER' 'INTORG'")
+                .replace("-1.0", "-1.0\n M 'MARKER' 'INTEND'")
+            },
+            -150,
+        ),
     ],
 )
 def test_what_the_sections_mean(texts, value, tmp_path):
     assert optimum(tmp_path, **texts) == pytest.approx(value)
 
 
-@pytest.mark.parametrize(("line", "mean", "variance"), [("NORMAL", 50, 150), ("UNIFORM", 100, 100**2 / 12), ("NORMAL ADD", 150, 150)])
+@pytest.mark.parametrize(
+    ("line", "mean", "variance"), [("NORMAL", 50, 150), ("UNIFORM", 100, 100**2 / 12), ("NORMAL ADD", 150, 150)]
+)
 def test_continuous_entries(line, mean, variance, tmp_path):
     graph = sdro.decompose(sdro.read_smps(write(tmp_path, stoch=stoch_of(f"INDEP {line}", " RHS DEMAND 50 SELL 150"))))
     draws = draw_noise(graph.stages[1], np.random.default_rng(0), 50_000)
@@ -130,7 +157,18 @@ def test_missing_files(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::pyomo_sdro.SdroWarning")
-@pytest.mark.parametrize(("part", "text"), [("core", ranged("E", "10", "40")), ("time", TIME), ("time", EXPLICIT), ("stoch", INDEP), ("stoch", BLOCKS), ("stoch", SCENARIOS)], ids=range(6))
+@pytest.mark.parametrize(
+    ("part", "text"),
+    [
+        ("core", ranged("E", "10", "40")),
+        ("time", TIME),
+        ("time", EXPLICIT),
+        ("stoch", INDEP),
+        ("stoch", BLOCKS),
+        ("stoch", SCENARIOS),
+    ],
+    ids=range(6),
+)
 def test_mutants_give_only_our_errors(part, text, tmp_path):
     refused = 0
     for data in mutations(text.encode(), 200):

@@ -12,7 +12,10 @@ from tests.models import newsvendor, reservoir, solve
 from tests.mutations import mutations
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_sdro.SdroWarning")
-FORMATS = {"smps": (sdro.write_smps, sdro.read_smps, "model.cor"), "sof": (sdro.write_sof, sdro.read_sof, "model.sof.json")}
+FORMATS = {
+    "smps": (sdro.write_smps, sdro.read_smps, "model.cor"),
+    "sof": (sdro.write_sof, sdro.read_sof, "model.sof.json"),
+}
 
 
 def through(form, model, folder, **options):
@@ -23,7 +26,9 @@ def through(form, model, folder, **options):
 
 def random_model(seed):
     process = ("independent", "markov", "tree")[seed % 3]
-    return Problem(Case(seed, 2 + seed % 2, process, frozenset(PLACES), seed % 4 == 0, False, True, seed % 5 == 0, "mean", "none")).model()
+    return Problem(
+        Case(seed, 2 + seed % 2, process, frozenset(PLACES), seed % 4 == 0, False, True, seed % 5 == 0, "mean", "none")
+    ).model()
 
 
 @pytest.mark.parametrize("form", FORMATS)
@@ -33,7 +38,9 @@ def test_a_written_model_reads_back_with_its_value(form, seed, tmp_path):
     m.stage[0].x[0].domain = pyo.Integers
     m.stage[1].cost.set_value(m.stage[1].cost.expr + pyo.exp(m.stage[1].noise / 4) * m.stage[1].x[0])
     back = through(form, m, tmp_path)
-    assert solve("extensive", back, tolerance=1e-9).objective == pytest.approx(solve("extensive", m, tolerance=1e-9).objective)
+    assert solve("extensive", back, tolerance=1e-9).objective == pytest.approx(
+        solve("extensive", m, tolerance=1e-9).objective
+    )
 
 
 @pytest.mark.parametrize("form", FORMATS)
@@ -43,26 +50,34 @@ def test_what_a_format_cannot_hold_is_named(form, tmp_path):
     with pytest.raises(sdro.FormatError, match="sell.demand.*samples=N"):
         through(form, m := newsvendor(stats.gamma(25, scale=4)), tmp_path)
     assert not list(tmp_path.iterdir())
-    assert solve("extensive", through(form, m, tmp_path, samples=9)).objective == pytest.approx(solve("extensive", m, samples=9).objective)
+    assert solve("extensive", through(form, m, tmp_path, samples=9)).objective == pytest.approx(
+        solve("extensive", m, samples=9).objective
+    )
 
 
 @pytest.mark.parametrize("demand", [stats.norm(100, 10), stats.uniform(50, 100)])
 def test_smps_holds_normal_and_uniform_entries(demand, tmp_path):
     m = newsvendor(demand)
-    assert solve("extensive", through("smps", m, tmp_path), samples=9).objective == pytest.approx(solve("extensive", m, samples=9).objective)
+    assert solve("extensive", through("smps", m, tmp_path), samples=9).objective == pytest.approx(
+        solve("extensive", m, samples=9).objective
+    )
 
 
 @needs_instances
 @pytest.mark.parametrize(("name", "value"), [("news_vendor", 5), ("electric", 381.853333)])
 def test_the_public_files(name, value):
-    assert solve("sdro", sdro.read_sof(FOLDER / "sof" / f"{name}.sof.json"), tolerance=1e-8).objective == pytest.approx(value)
+    assert solve("sdro", sdro.read_sof(FOLDER / "sof" / f"{name}.sof.json"), tolerance=1e-8).objective == pytest.approx(
+        value
+    )
 
 
 @needs_instances
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize(("name", "value"), [("kandw3", 2613), ("chem", -13009.1667), ("watson-16", -2158.75193)])
 def test_public_instances_convert(form, name, value, tmp_path):
-    assert solve("extensive", through(form, sdro.read_smps(core_file(name)), tmp_path)).objective == pytest.approx(value)
+    assert solve("extensive", through(form, sdro.read_smps(core_file(name)), tmp_path)).objective == pytest.approx(
+        value
+    )
 
 
 @needs_instances
@@ -70,9 +85,13 @@ def test_public_instances_convert(form, name, value, tmp_path):
 def test_written_files_meet_the_schema(seed, tmp_path):
     schema = json.loads((FOLDER / "sof" / "sof-1.schema.json").read_text())
     # The subproblems' own schema lies on the web.
-    schema["properties"]["subproblems"]["additionalProperties"]["properties"]["subproblem"] = {"required": ["version", "variables", "objective", "constraints"]}
+    schema["properties"]["subproblems"]["additionalProperties"]["properties"]["subproblem"] = {
+        "required": ["version", "variables", "objective", "constraints"]
+    }
     sdro.write_sof(random_model(seed), tmp_path / "model.sof.json")
-    assert not list(jsonschema.Draft7Validator(schema).iter_errors(json.loads((tmp_path / "model.sof.json").read_text())))
+    assert not list(
+        jsonschema.Draft7Validator(schema).iter_errors(json.loads((tmp_path / "model.sof.json").read_text()))
+    )
 
 
 @pytest.fixture
@@ -99,7 +118,10 @@ def test_lost_probability_is_a_discount(document, tmp_path):
 def test_nodes_of_one_stage_may_differ_in_their_numbers(document, tmp_path):
     cheap = json.loads(json.dumps(document["subproblems"]["sell"]).replace("-5.0", "-3.0"))
     document["subproblems"]["cheap"], document["nodes"]["buy"]["successors"] = cheap, {"sell": 0.5, "sale": 0.5}
-    document["nodes"]["sale"] = {"subproblem": "cheap", "realizations": [{"probability": 1, "support": {"demand": 100}}]}
+    document["nodes"]["sale"] = {
+        "subproblem": "cheap",
+        "realizations": [{"probability": 1, "support": {"demand": 100}}],
+    }
     assert optimum(document, tmp_path) == pytest.approx(200 - 460 / 2 - 300 / 2)
 
 
@@ -112,7 +134,12 @@ def test_nodes_of_one_stage_may_differ_in_their_numbers(document, tmp_path):
         (lambda d: d["nodes"]["sell"]["realizations"].pop(), "nodes/sell.*0.7"),
         (lambda d: d["version"].update(major=2), "StochOptFormat 1"),
         (lambda d: d["subproblems"]["sell"]["subproblem"]["constraints"][0].update(set={"type": "SOS1"}), "SOS1"),
-        (lambda d: d["subproblems"]["sell"]["subproblem"]["objective"]["function"].update(type="ScalarNonlinearFunction"), "linear"),
+        (
+            lambda d: d["subproblems"]["sell"]["subproblem"]["objective"]["function"].update(
+                type="ScalarNonlinearFunction"
+            ),
+            "linear",
+        ),
     ],
 )
 def test_what_cannot_be_read_is_named(document, edit, words, tmp_path):

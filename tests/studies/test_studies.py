@@ -21,13 +21,17 @@ def close_figures():
 def test_the_frontier_trades_mean_for_risk(maximise):
     m, sign = newsvendor(maximise=maximise), -1 if maximise else 1
     frontier = sdro.efficient_frontier(m, sdro.CVaR(0.8), weights=[0, 1], tolerance=1e-8)
-    assert frontier.frame.to_numpy() == pytest.approx(np.array([[0, sign * -260, sign * -100, sign * -260, 100], [1, *[sign * -180] * 3, 60]]))
+    assert frontier.frame.to_numpy() == pytest.approx(
+        np.array([[0, sign * -260, sign * -100, sign * -260, 100], [1, *[sign * -180] * 3, 60]])
+    )
     assert frontier.plot().lines[0].get_xdata() == pytest.approx(frontier["risk"]) and m.buy.order.value is None
 
 
 def test_the_frontier_of_the_models_own_measure():
     frontier = sdro.efficient_frontier(newsvendor(OBSERVED, risk=sdro.QuantileDeviation(2, 8, 0.1)), tolerance=1e-8)
-    assert len(frontier) == 11 and frontier["objective"].to_numpy() == pytest.approx(frontier["mean"] + frontier["weight"] * frontier["risk"])
+    assert len(frontier) == 11 and frontier["objective"].to_numpy() == pytest.approx(
+        frontier["mean"] + frontier["weight"] * frontier["risk"]
+    )
     assert (frontier["risk"].diff()[1:] <= 1e-6).all()
     with pytest.raises(sdro.ModelError, match="risk=CVaR"):
         sdro.efficient_frontier(newsvendor())
@@ -42,7 +46,9 @@ def test_cross_validation_holds_each_observation_out():
 
 
 def test_the_radius_on_validation_paths():
-    study = sdro.tune_radius(reservoir(inflows=(20, 100), ambiguity=sdro.TotalVariation(1)), [0, 1], validation=[[0, 0], [0, 10]], by="tail")
+    study = sdro.tune_radius(
+        reservoir(inflows=(20, 100), ambiguity=sdro.TotalVariation(1)), [0, 1], validation=[[0, 0], [0, 10]], by="tail"
+    )
     assert study["objective"][0] < study["objective"][1] and study["mean"][1] <= study["mean"][0]
     with pytest.raises(sdro.DataError, match="sell.demand.*validation="):
         sdro.tune_radius(newsvendor(), [0, 1])
@@ -51,7 +57,9 @@ def test_the_radius_on_validation_paths():
 def test_comparing_on_common_random_numbers():
     m = newsvendor()
     robust = solve("lshaped", newsvendor(risk=sdro.WorstCase()), tolerance=1e-9)
-    study = sdro.compare(m, {"<b>best</b>": {"order": 100}, "one more": {"buy.order": 101}, "robust": robust}, paths=4000)
+    study = sdro.compare(
+        m, {"<b>best</b>": {"order": 100}, "one more": {"buy.order": 101}, "robust": robust}, paths=4000
+    )
     assert study["difference_low"]["one more"] < 0.5 < study["difference_high"]["one more"]
     assert (study["difference_high"] - study["difference_low"])["one more"] < 0.2
     assert study["mean"]["robust"] == pytest.approx(-180) and study["high"].iloc[0] - study["low"].iloc[0] > 4
@@ -84,7 +92,9 @@ def test_plots_show_the_numbers():
     assert results.plot_worst_case().lines[1].get_ydata() == pytest.approx(results.worst_case["worst_case"])
     simulation = results.policy.simulate(51)
     assert sum(bar.get_height() for bar in simulation.plot().patches) == 51
-    assert simulation.plot("storage").lines[0].get_ydata() == pytest.approx(simulation.frame.groupby("stage", observed=True)["storage"].median())
+    assert simulation.plot("storage").lines[0].get_ydata() == pytest.approx(
+        simulation.frame.groupby("stage", observed=True)["storage"].median()
+    )
     assert results.policy.plot_future_cost(2).lines[0].get_ydata()[-1] == results.policy.future_cost(2, [200]).value
     assert len(inventory_tree.build(3).tree.plot().collections[0].get_segments()) == 12
     with pytest.raises(sdro.DataError, match="storage"):

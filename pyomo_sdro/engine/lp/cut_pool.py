@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, grown
+from pyomo_sdro.arrays import Array, IntArray, grown
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,26 @@ class CutPool:
         if self.reasons or self.helpers:
             heights = heights[(shared[-1] > 0) & (np.diff(self.rest_start[: count + 1]) == 0)]
         return float(heights.max(initial=-np.inf))
+
+    def violations(self, values: Array) -> Array:
+        """By how much each cut is broken by these values of the states, the future cost and the helpers."""
+        width, starts = len(self.shared), self.rest_start[: self.count + 1]
+        violations = self.lower[: self.count] - values[:width] @ self.shared[:, : self.count]
+        if starts[-1]:
+            terms = self.rest_value[: starts[-1]] * values[width + self.rest_helper[: starts[-1]]]
+            violations -= np.bincount(np.repeat(np.arange(self.count), np.diff(starts)), terms, self.count)
+        return violations
+
+    def rows(self, cuts: IntArray) -> tuple[Array, IntArray, IntArray]:
+        """These cuts as compressed rows over the states, the future cost and the helpers: values, places and starts."""
+        dense, lengths = self.shared[:, cuts].T, self.rest_start[cuts + 1] - self.rest_start[cuts]
+        row, place = np.nonzero(dense)
+        entries = np.arange(lengths.sum()) + np.repeat(self.rest_start[cuts] - np.cumsum(lengths) + lengths, lengths)
+        values = np.append(dense[row, place], self.rest_value[entries])
+        places = np.append(place, len(self.shared) + self.rest_helper[entries])
+        rows = np.append(row, np.repeat(np.arange(len(cuts)), lengths))
+        order = np.argsort(rows, kind="stable")
+        return values[order], places[order], np.searchsorted(rows[order], np.arange(len(cuts) + 1))
 
     def feasibility(self) -> tuple[Array, Array]:
         """The feasibility cuts, as matrix @ state >= lower."""

@@ -29,7 +29,8 @@ class HighsSolver:
         self._entries = list(
             zip(program.pattern.entry_rows.tolist(), program.pattern.entry_columns.tolist(), strict=True)
         )
-        self._cuts = sparse.csr_array((0, len(program.cost)))
+        self._in_cuts = np.append(program.shared, np.arange(len(program.cost) - pool.helpers, len(program.cost)))
+        self._known = 0
         self._working = np.zeros(0, dtype=np.int64)
         self._last_bound = np.zeros(0, dtype=np.int64)
         self._calls = 0
@@ -65,15 +66,14 @@ class HighsSolver:
     def _run(self) -> int:
         while True:
             verdict = highs.run(self._model, self._check if self._mixed else None)
-            if verdict == highs.INFEASIBLE or len(self._working) == self._cuts.shape[0]:
+            if verdict == highs.INFEASIBLE or len(self._working) == self._known:
                 return _STATUS[verdict]
-            lower = self._pool.lower[: self._cuts.shape[0]]
             if verdict == highs.UNBOUNDED:
-                self._activate(np.setdiff1d(np.arange(len(lower)), self._working))
+                self._activate(np.setdiff1d(np.arange(self._known), self._working))
                 continue
-            violation = lower - self._cuts @ np.array(self._model.getSolution().col_value)
+            violation = self._pool.violations(np.array(self._model.getSolution().col_value)[self._in_cuts])
             violation[self._working] = 0.0
-            violated = np.flatnonzero(violation > 1e-8 + 1e-12 * np.abs(lower))
+            violated = np.flatnonzero(violation > 1e-8 + 1e-12 * np.abs(self._pool.lower[: self._known]))
             if not len(violated):
                 return OPTIMAL
             self._activate(violated[np.argsort(-violation[violated])[: 5 + 2 * self._pool.helpers]])
@@ -81,24 +81,18 @@ class HighsSolver:
     def _follow_pool(self) -> None:
         """Take in the pool's new cuts, and let go of those that have been slack for long."""
         self._calls += 1
-        known, program, pool = self._cuts.shape[0], self._program, self._pool
-        idle = np.flatnonzero(self._last_bound < self._calls - _IDLE)
+        pool, idle = self._pool, np.flatnonzero(self._last_bound < self._calls - _IDLE)
         if len(idle) > 20 and not self._mixed:
-            self._model.deleteRows(len(idle), highs.indices(len(program.row_lower) + idle))
+            self._model.deleteRows(len(idle), highs.indices(len(self._program.row_lower) + idle))
             self._working, self._last_bound = np.delete(self._working, idle), np.delete(self._last_bound, idle)
-        if known < pool.count:
-            new = pool.cuts(known)
-            block = sparse.hstack([sparse.csr_array(new.shared), new.rest], format="csr")
-            columns = np.concatenate([program.shared, np.arange(len(program.cost) - pool.helpers, len(program.cost))])
-            block = sparse.csr_array(
-                (block.data, columns[block.indices], block.indptr), (len(new.lower), len(program.cost))
-            )
-            self._cuts = sparse.vstack([self._cuts, block], format="csr")
-            self._activate(
-                np.arange(known if self._mixed else max(known, pool.count - 50 - 2 * pool.helpers), pool.count)
-            )
+        if self._known < pool.count:
+            first = self._known if self._mixed else max(self._known, pool.count - 50 - 2 * pool.helpers)
+            self._activate(np.arange(first, pool.count))
+            self._known = pool.count
 
     def _activate(self, cuts: IntArray) -> None:
-        highs.add_rows(self._model, self._cuts[cuts], self._pool.lower[cuts], np.full(len(cuts), np.inf))
+        values, places, starts = self._pool.rows(cuts)
+        wide = sparse.csr_array((values, self._in_cuts[places], starts), (len(cuts), len(self._program.cost)))
+        highs.add_rows(self._model, wide, self._pool.lower[cuts], np.full(len(cuts), np.inf))
         self._working = np.append(self._working, cuts)
         self._last_bound = np.append(self._last_bound, np.full(len(cuts), self._calls))

@@ -1,0 +1,41 @@
+"""Run the benchmarks named, or all, and print each as a Markdown table."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from benchmarks import multistage, peers, sampling, scaling
+from benchmarks.measure import warm_up
+from pyomo_sdro import SdroWarning
+
+BENCHMARKS = {
+    "textbook": peers.textbook,
+    "extensive": peers.extensive,
+    "mpisppy": peers.mpi_sppy,
+    "robustness": scaling.robustness,
+    "growth": scaling.growth,
+    "workers": scaling.workers,
+    "startup": scaling.startup,
+    "robust_optima": sampling.robust_optima,
+    "sd": sampling.stochastic_decomposition,
+    "coverage": sampling.coverage,
+    "variants": multistage.variants,
+    "radius": multistage.radius,
+    "msd": multistage.msd,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds smps/NAME/NAME.cor and brazil/")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()}")
+    warnings.simplefilter("ignore", SdroWarning)
+    warm_up()
+    for name in arguments.names or BENCHMARKS:
+        print(f"\n## {name}\n", flush=True)
+        for number, row in enumerate(BENCHMARKS[name](arguments.folder)):
+            if number == 0:
+                print(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")
+            print(f"| {' | '.join(map(str, row.values()))} |", flush=True)

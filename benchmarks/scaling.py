@@ -1,0 +1,85 @@
+"""Our time and memory against our own, as the problem or the machine grows."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pyomo_sdro as sdro
+from benchmarks import brazil
+from benchmarks.measure import Table, in_new_process, instance, median_seconds, solve
+from examples import newsvendor
+
+
+def _brazil(folder: Path, stages: int, iterations: int, radius: float = 0) -> float:
+    """The time of the iterations, without the closing simulation that only a risk-neutral run makes."""
+    model = brazil.build(brazil.read(folder / "brazil"), stages)
+    if radius:
+        model.ambiguity = sdro.Wasserstein(radius)
+    return solve("drsddp", model, tolerance=0, iteration_limit=iterations).history["seconds"].iloc[-1]
+
+
+def _smps(folder: Path, name: str, solver: str, samples: int | None, radius: float = 0) -> float:
+    results = solve(
+        solver, instance(folder, name, **({"set": sdro.Wasserstein(radius)} if radius else {})), samples=samples
+    )
+    assert results.gap <= 1e-4
+    return results.seconds
+
+
+def robustness(folder: Path) -> Table:
+    for label, work, radius in (
+        ("drsd, retail, 500 samples", lambda radius: _smps(folder, "retail", "drsd", 500, radius), 0.05),
+        ("drsd, storm, 500 samples", lambda radius: _smps(folder, "storm", "drsd", 500, radius), 0.05),
+        ("drsddp, Brazil, 12 stages, 300 iterations", lambda radius: _brazil(folder, 12, 300, radius), 5000),
+    ):
+        neutral, robust = (sorted(work(each) for _ in range(3))[1] for each in (0, radius))
+        yield {
+            "work": label,
+            "radius": radius,
+            "neutral": f"{neutral:.2f} s",
+            "robust": f"{robust:.2f} s",
+            "ratio": f"{robust / neutral:.2f}",
+        }
+
+
+def growth(folder: Path) -> Table:
+    for label, work, arguments in (
+        ("Brazil, 12 stages, 100 iterations", _brazil, (12, 100)),
+        ("Brazil, 120 stages, 100 iterations", _brazil, (120, 100)),
+        ("retail, 10,000 samples, sdro", _smps, ("retail", "sdro", 10_000)),
+        ("retail, 100,000 samples, sdro", _smps, ("retail", "sdro", 100_000)),
+        ("retail, 5,000 samples, drsd, Wasserstein(0.05)", _smps, ("retail", "drsd", 5000, 0.05)),
+        ("pltexpa-6-6, sdro", _smps, ("pltexpa-6-6", "sdro", None)),
+    ):
+        seconds, peak, added = in_new_process(work, folder, *arguments)
+        yield {
+            "work": label,
+            "time": f"{seconds:.2f} s",
+            "peak memory": f"{peak:.0f} MB",
+            "added by the work": f"{added:.0f} MB",
+        }
+
+
+def workers(folder: Path) -> Table:
+    """The time includes starting the workers."""
+    model = instance(folder, "20term")
+    one, two = (solve("sd", model, tolerance="nominal", replications=30, workers=count) for count in (1, 2))
+    times = {
+        "one worker": f"{one.seconds:.1f} s",
+        "two": f"{two.seconds:.1f} s",
+        "ratio": f"{one.seconds / two.seconds:.2f}",
+    }
+    yield {"work": "sd, 20term, 30 replications", **times, "same answer": one.first_stage == two.first_stage}
+
+
+def startup(folder: Path) -> Table:
+    commands = ["-c", "import pyomo.environ, scipy.stats, pandas"], [newsvendor.__file__]
+    imports, example = (
+        median_seconds(lambda c=c: subprocess.run([sys.executable, *c], check=True, capture_output=True), 5)
+        for c in commands
+    )
+    yield {
+        "imports alone": f"{imports:.2f} s",
+        "the README's example": f"{example:.2f} s",
+        "ratio": f"{example / imports:.2f}",
+    }
