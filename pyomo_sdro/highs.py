@@ -122,18 +122,25 @@ def _run(model: Highs) -> Any:
     for verdict in verdicts[1:]:
         if verdict in (INFEASIBLE, UNBOUNDED):
             return verdict
-    if Verdict.kUnboundedOrInfeasible in verdicts:
-        return UNBOUNDED if _feasible(model) else INFEASIBLE
-    raise NumericalError(f"HiGHS failed in {len(verdicts)} ways, last with '{model.modelStatusToString(verdict)}'.")
+    if (without_optimum := _without_optimum(model)) is None:
+        raise NumericalError(f"HiGHS failed in {len(verdicts)} ways, last with '{model.modelStatusToString(verdict)}'.")
+    return without_optimum
 
 
-def _feasible(model: Highs) -> bool:
-    cost = np.array(model.getLp().col_cost_)
-    columns = indices(np.arange(len(cost)))
-    model.changeColsCost(len(cost), columns, np.zeros(len(cost)))
-    verdict = attempt(model)
-    model.changeColsCost(len(cost), columns, cost)
-    return bool(verdict == OPTIMAL)
+def _without_optimum(model: Highs) -> Any:
+    """Tell INFEASIBLE or UNBOUNDED, else None, by two easier problems: any feasible point, and the steepest ray."""
+    program, other = model.getLp(), highspy.Highs()
+    other.setOptionValue("output_flag", False)
+    cost = np.array(program.col_cost_)
+    program.col_cost_, program.offset_ = np.zeros(len(cost)), 0.0
+    other.passModel(program)
+    if (verdict := attempt(other)) != OPTIMAL:
+        return INFEASIBLE if verdict == INFEASIBLE else None
+    program.col_cost_, program.integrality_ = cost, []
+    for name, far in (("col_lower_", -1), ("col_upper_", 1), ("row_lower_", -np.inf), ("row_upper_", np.inf)):
+        setattr(program, name, np.where(np.isfinite(getattr(program, name)), 0.0, far))
+    other.passModel(program)
+    return UNBOUNDED if attempt(other) == OPTIMAL and other.getObjectiveValue() < -1e-7 else None
 
 
 def set_row_bounds(model: Highs, rows: Any, lower: Array, upper: Array) -> None:

@@ -16,7 +16,11 @@ import pyomo_sdro
 from pyomo_sdro.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text(encoding="utf-8")]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if "```python" in page.read_text(encoding="utf-8")
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -35,7 +39,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
 def test_a_tutorial_runs_and_draws_its_pictures(path, tmp_path):
     def pictures(notebook):
-        return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+        )
 
     notebook = nbformat.read(path, as_version=4)
     saved = pictures(notebook)

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 
 import pyomo_sdro as sdro
 from tests.differential import by_hand
-from tests.differential.cases import ALONE, Problem, cases
+from tests.differential.cases import ALONE, PLACES, Case, Problem, cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_sdro.SdroWarning")
 
@@ -105,6 +105,60 @@ def check_invariance(case):
 
 @sampled_cases(1)
 def test_drivers_agree_with_the_extensive_form(case):
+    check_drivers(case)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(5437, 4, "markov", frozenset(PLACES), True, True, False, True, "expected excess", "chi squared"),
+        Case(
+            42,
+            2,
+            "independent",
+            frozenset(["coefficient", "side", "state coefficient"]),
+            False,
+            True,
+            True,
+            False,
+            "quantile deviation",
+            "total variation",
+        ),
+        Case(208, 4, "tree", frozenset(["cost", "earlier side"]), True, True, False, True, "entropic", "none"),
+        Case(
+            2433,
+            3,
+            "independent",
+            frozenset(["bound", "cost", "earlier side", "state coefficient"]),
+            False,
+            True,
+            True,
+            True,
+            "entropic",
+            "none",
+        ),
+        Case(
+            4429,
+            3,
+            "tree",
+            frozenset(["coefficient", "cost", "earlier side", "state coefficient"]),
+            True,
+            True,
+            False,
+            True,
+            "quantile deviation",
+            "delage ye",
+        ),
+    ],
+    ids=[
+        "an unbounded LP that HiGHS cannot classify",
+        "an unbounded outcome without weight",
+        "an unbounded subtree that the entropic measure ignores",
+        "an infimum that no decision reaches",
+        "conic noise along a ray",
+    ],
+)
+def test_hard_cases(case):
     check_drivers(case)
 
 
