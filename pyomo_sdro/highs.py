@@ -14,7 +14,7 @@ Highs = Any
 Verdict = highspy.HighsModelStatus
 OPTIMAL, INFEASIBLE, UNBOUNDED = Verdict.kOptimal, Verdict.kInfeasible, Verdict.kUnbounded
 
-# Ways to solve again from a cold start. The first two tell "infeasible" from "unbounded"; presolve may not.
+# Ways to solve again from a cold start.
 _RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off"},
     {"presolve": "off", "simplex_strategy": 4},
@@ -104,10 +104,39 @@ def run(model: Highs, check: Callable[[], None] | None = None) -> Any:
     return verdict
 
 
+def run_mixed(model: Highs, integer: BoolArray, check: Callable[[], None] | None) -> Any:
+    """As `run`. An answer counts only if it still meets the rows when its integers are rounded."""
+    while (verdict := run(model, check)) == OPTIMAL and not _survives_rounding(model, integer):
+        if model.getOptionValue("mip_feasibility_tolerance")[1] <= 1e-10:
+            raise NumericalError(
+                "A constraint holds only because a huge coefficient multiplies an integer that is a hair off a whole "
+                "number. Use the smallest big-M that is valid. The log of tee=True names the largest coefficient."
+            )
+        model.setOptionValue("mip_feasibility_tolerance", 1e-10)
+        model.clearSolver()
+    return verdict
+
+
+def _survives_rounding(model: Highs, integer: BoolArray) -> bool:
+    solution = model.getSolution()
+    values = np.array(solution.col_value)
+    if not (change := np.where(integer, values.round() - values, 0.0)).any():
+        return True
+    program = model.getLp()
+    entries, by_column = program.a_matrix_, program.a_matrix_.format_ == highspy.MatrixFormat.kColwise
+    layout = sparse.csc_array if by_column else sparse.csr_array
+    matrix = layout((entries.value_, entries.index_, entries.start_), shape=(program.num_row_, program.num_col_))
+    activity = np.array(solution.row_value) + matrix @ change
+    allowed = 1e-5 + 1e-9 * np.abs(activity)
+    return bool(((activity >= program.row_lower_ - allowed) & (activity <= program.row_upper_ + allowed)).all())
+
+
 def _run(model: Highs) -> Any:
     verdicts = [attempt(model)]
     if verdicts[0] in (OPTIMAL, Verdict.kInterrupt):
         return verdicts[0]
+    if verdicts[0] in (UNBOUNDED, Verdict.kUnboundedOrInfeasible) and _without_optimum(model) == UNBOUNDED:
+        return UNBOUNDED
     for options in _RETRIES:
         before = {name: model.getOptionValue(name)[1] for name in options}
         for name, value in options.items():
@@ -116,14 +145,14 @@ def _run(model: Highs) -> Any:
         verdict = attempt(model)
         for name, value in before.items():
             model.setOptionValue(name, value)
-        if verdict in (OPTIMAL, Verdict.kInterrupt) or (verdict in (INFEASIBLE, UNBOUNDED) and verdict in verdicts):
+        if verdict in (OPTIMAL, Verdict.kInterrupt) or (verdict == INFEASIBLE and verdict in verdicts):
             return verdict
         verdicts.append(verdict)
-    for verdict in verdicts[1:]:
-        if verdict in (INFEASIBLE, UNBOUNDED):
-            return verdict
     if (without_optimum := _without_optimum(model)) is None:
-        raise NumericalError(f"HiGHS failed in {len(verdicts)} ways, last with '{model.modelStatusToString(verdict)}'.")
+        raise NumericalError(
+            f"HiGHS failed in {len(verdicts)} ways, last with '{model.modelStatusToString(verdict)}'. "
+            "Numbers that span many orders of magnitude are the usual cause."
+        )
     return without_optimum
 
 

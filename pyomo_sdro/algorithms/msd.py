@@ -36,7 +36,10 @@ def solve(model: ValueModel, run: Run) -> None:
         final = size >= settings.window
 
         def verdict(passes: StoredDualPasses = passes, size: int = size) -> str:
-            precise = size >= settings.window and _sampling_error(passes, recent) <= 10 * settings.sampling_tolerance
+            precise = (
+                size >= settings.window
+                and _sampling_error(passes, recent, size) <= np.sqrt(settings.sampling_tolerance) / 2
+            )
             return "in_sample" if precise else "sample_limit" if size >= 8 * settings.window else ""
 
         _iterate(passes, run, recent, settings.sampling_tolerance if final else 1e-2, verdict)
@@ -105,14 +108,15 @@ def _on_new_sample(
     return passes
 
 
-def _sampling_error(passes: StoredDualPasses, recent: deque[list[Trial]]) -> float:
-    """The relative standard error of the bound, from the spread of each stage's outcomes along the last path."""
+def _sampling_error(passes: StoredDualPasses, recent: deque[list[Trial]], size: int) -> float:
+    """The standard error of the bound, from the spread of each sampled stage's outcomes along the last path.
+
+    It is relative to the bound or, where that is near zero, to the spread.
+    """
     variance, bound = 0.0, 0.0
     for node, state in reversed(recent[-1]):
         branching, values = passes.model.branching(node), passes.evaluate(node, state).values
-        weights = branching.weigh(values)
-        variance += float(weights.weights**2 @ (values - branching.outcomes.probabilities @ values) ** 2) * (
-            len(values) > 15
-        )
+        weights, deviations = branching.weigh(values), values - branching.outcomes.probabilities @ values
+        variance += float(weights.weights**2 @ deviations**2) * (len(values) >= size / 2)
         bound = weights.value
-    return float(np.sqrt(variance)) / max(abs(bound), 1e-9)
+    return float(np.sqrt(variance) / max(abs(bound), np.sqrt(variance * size) * 3, 1e-9))

@@ -49,7 +49,7 @@ class ExtensiveSolver:
         target, best, stalled = self._gap if self._mixed else min(self._gap, 1e-7), np.inf, 0
         while True:
             try:
-                verdict = highs.run(self._model, self._check)
+                verdict = self._run()
                 if verdict == highs.UNBOUNDED:
                     self._cut_off_rays()
                     continue
@@ -75,6 +75,11 @@ class ExtensiveSolver:
             )
             if not added or relative_gap(solved.bound, best) <= target or stalled == 500:
                 return
+
+    def _run(self) -> object:
+        if self._mixed:
+            return highs.run_mixed(self._model, self.form.integer, self._check)
+        return highs.run(self._model, self._check)
 
     def _set_boost(self, boost: float) -> None:
         """Multiply the objective. Small probabilities would otherwise push costs below HiGHS's tolerance."""
@@ -109,7 +114,7 @@ class ExtensiveSolver:
             len(columns), columns, np.maximum(totals - 10 * abs(solved.value) - np.ptp(totals), -1e9), free
         )
         with contextlib.suppress(NumericalError):
-            tidy = self._read()[0] if highs.run(self._model, self._check) == highs.OPTIMAL else solved
+            tidy = self._read()[0] if self._run() == highs.OPTIMAL else solved
         self._model.changeColsCost(len(columns), columns, np.zeros(len(columns)))
         self._model.changeColsBounds(len(columns), columns, -free, free)
         return replace(tidy, bound=solved.bound) if tidy.value < solved.value else solved

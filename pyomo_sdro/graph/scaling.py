@@ -117,6 +117,18 @@ def sizes(graph: PolicyGraph) -> Sizes:
     return Sizes(joined(coefficients, 2), joined(costs, 1), joined(row_bounds, 1), joined(bounds, 1))
 
 
+def _ordinary(sizes: Array) -> float:
+    """A small number of the group that is nearest to one, where sizes fall into groups far apart. Else huge.
+
+    The others are penalties, tie-breakers or stand-ins for infinity. However many they are, they must not drown it.
+    """
+    sizes = np.sort(sizes)
+    groups = np.split(sizes, np.flatnonzero(sizes[1:] > 1e3 * sizes[:-1]) + 1)
+    if len(groups) == 1:
+        return 1e100
+    return float(np.quantile(min(groups, key=lambda group: np.abs(np.log(group / 10)).min()), 0.2))
+
+
 def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
     found, integer = sizes(declared), np.concatenate([stage.integer for stage in declared.stages])
     row_ends = np.cumsum([len(stage.rows) for stage in declared.stages])
@@ -130,6 +142,8 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
         bounds if len(bounds) else np.ones(1)
     ]
     quantity = power_of_two(max(min(np.quantile(pool, 0.2) for pool in pools) / 8, forced.max(initial=0.0) / 1e6))
+    quantity = min(quantity, power_of_two(10 * _ordinary(np.concatenate([forced, sides, bounds[continuous]]))))
+    plain_prices = found.costs[1] * np.where(integer, 1 / quantity, columns)[found.costs[0]]
     rows, columns = rows * quantity, np.where(integer, 1.0, columns * quantity)
     if integer.any():  # a row of integers alone is best left in their units
         row, column, size = found.coefficients
@@ -137,9 +151,11 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
         np.maximum.at(largest, row, size * columns[column])
         alone = (np.bincount(row, ~integer[column], len(rows)) == 0) & (largest > 0)
         rows[alone] = 2.0 ** np.floor(np.log2(largest[alone]) / 2)
-    prices = found.costs[1] * columns[found.costs[0]]
+    prices = quantity * plain_prices
     low = float(np.quantile(prices, 0.2)) if len(prices) else 4.0
-    cost = power_of_two(min(max(low / 4, prices.max(initial=0.0) / 1e5), low * 1e3))
+    cost = power_of_two(
+        min(max(low / 4, prices.max(initial=0.0) / 1e5), low * 1e3, 100 * quantity * _ordinary(plain_prices))
+    )
     column_ends = np.cumsum([len(stage.columns) for stage in declared.stages])
 
     def by_stage(units: Array, ends: IntArray) -> tuple[Array, ...]:

@@ -28,6 +28,9 @@ class Declaration(ActiveComponent):
         shown = (f"{name}={value!s}" for name, value in vars(self).items() if name[0] != "_" and value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def __repr__(self) -> str:
+        return self.summary()
+
     def pprint(self, ostream: Any = None, verbose: bool = False, prefix: str = "", **options: Any) -> None:
         print(f"{prefix}{self.local_name} : {self.summary()}{'' if self.active else ', inactive'}", file=ostream)
 

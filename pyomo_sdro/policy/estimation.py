@@ -14,6 +14,7 @@ from pyomo_sdro.policy.controller import Rule
 from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.risk.kinked import Kinked
+from pyomo_sdro.risk.worst_case import WorstCase
 
 _SECTIONS = 20
 
@@ -67,8 +68,8 @@ def estimate(
     graph = rule.prepared.declared
     if (criterion := criterion_of_totals(graph)) is None:
         return None, ""
-    if criterion.support is not None:
-        return None, " No estimate is made under a set with extra support."
+    if criterion.support is not None or isinstance(criterion.risk, WorstCase):
+        return None, f" Fresh draws give no interval for {criterion.describe()[:80]}."
     most, precision = _most_draws(rule, precision is not None), precision or 0.005
     count = _SECTIONS * samples if criterion.ambiguity is not None else min(1000 if criterion.neutral else 4000, most)
     for stream in (0, 1):

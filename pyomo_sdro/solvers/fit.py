@@ -33,7 +33,8 @@ def choose(graph: PolicyGraph, options: Options, given: set[str]) -> tuple[str, 
     two, samples, chosen_size = _is_two_stage(graph), options.samples, ""
     if samples is None and not listable(graph):
         cheap = all(node.criterion.linear for node in graph.nodes) and not _integers(graph, int(two))
-        samples = (1000 if cheap else 200) if two else 50 if not _integers(graph, 0) else 10
+        many_stages = 10 if _integers(graph, 0) else int(np.clip(2400 // len(graph.stages), 50, 400)) if cheap else 50
+        samples = (1000 if cheap else 200) if two else many_stages
         chosen_size = f", on samples={samples} because the distribution is too large to list"
     if _integers(graph, int(two)):
         return "extensive", samples, f"there are integer variables that no decomposition takes{chosen_size}"

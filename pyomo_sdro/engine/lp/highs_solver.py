@@ -65,7 +65,8 @@ class HighsSolver:
 
     def _run(self) -> int:
         while True:
-            verdict = highs.run(self._model, self._check if self._mixed else None)
+            mixed = self._program.integer if self._mixed else None
+            verdict = highs.run(self._model) if mixed is None else highs.run_mixed(self._model, mixed, self._check)
             if verdict == highs.INFEASIBLE or len(self._working) == self._known:
                 return _STATUS[verdict]
             if verdict == highs.UNBOUNDED:
@@ -92,7 +93,13 @@ class HighsSolver:
 
     def _activate(self, cuts: IntArray) -> None:
         values, places, starts = self._pool.rows(cuts)
+        # A steep cut is divided so that its slopes and the future cost's coefficient lie equally far from one.
+        steepest = np.abs(self._pool.shared[:, cuts]).max(axis=0)
+        unit = np.where(
+            (steepest > 1e4) & (self._pool.shared[-1, cuts] > 0), 2.0 ** np.round(np.log2(steepest + 1) / 2), 1.0
+        )
+        values /= np.repeat(unit, np.diff(starts))
         wide = sparse.csr_array((values, self._in_cuts[places], starts), (len(cuts), len(self._program.cost)))
-        highs.add_rows(self._model, wide, self._pool.lower[cuts], np.full(len(cuts), np.inf))
+        highs.add_rows(self._model, wide, self._pool.lower[cuts] / unit, np.full(len(cuts), np.inf))
         self._working = np.append(self._working, cuts)
         self._last_bound = np.append(self._last_bound, np.full(len(cuts), self._calls))
