@@ -16,7 +16,8 @@ Table = Iterator[dict[str, object]]
 
 
 def instance(folder: Path, name: str, **components: Any) -> pyo.ConcreteModel:
-    model = sdro.read_smps(folder / "smps" / name / f"{name}.cor")
+    with warnings.catch_warnings(action="ignore", category=sdro.SdroWarning):  # also on a worker
+        model = sdro.read_smps(folder / "smps" / name / f"{name}.cor")
     for label, component in components.items():
         model.add_component(label, component)
     return model

@@ -17,7 +17,7 @@ from pyomo_sdro.engine.extensive_form import ExtensiveForm
 from pyomo_sdro.graph.outcomes import list_outcomes, sampled
 from pyomo_sdro.graph.stage import Kind
 
-PATIENCE = 15  # the extensive form is given up at this multiple of our time
+PATIENCE = 12  # the extensive form is given up at this multiple of our time
 
 
 def textbook(folder: Path) -> Table:

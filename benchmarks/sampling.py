@@ -9,8 +9,10 @@ from scipy import stats
 import pyomo_sdro as sdro
 from benchmarks.measure import Table, instance, solve
 from examples import newsvendor
+from pyomo_sdro.modeling.specs import parse_ambiguity
 
-# Gangammanavar and Bansal, Tables 2 and 3: mean and half-width, under moments and under a Wasserstein set.
+SETS = ("moments:order=2,tolerance=0.05", "wasserstein:radius=0.05")
+# Gangammanavar and Bansal, Tables 2 and 3: mean and half-width, under each of these sets.
 ROBUST = {
     "pgp2": ((464.70, 1.95), (451.57, 1.92)),
     "cep": ((683_252, 5949), (356_757, 6918)),
@@ -34,23 +36,18 @@ def _shown(mean: float, half: float) -> str:
     return f"{mean:,.{digits}f} ± {half:,.{digits}f}"
 
 
-def robust_optima(folder: Path) -> Table:
-    def optimum(name: str, ambiguity: sdro.AmbiguitySet, seed: int) -> float:
-        return solve("drsd", instance(folder, name, ambiguity=ambiguity), samples=500, seed=seed).objective
+def _robust_optimum(folder: Path, name: str, spec: str, seed: int) -> float:
+    return solve("drsd", instance(folder, name, ambiguity=parse_ambiguity(spec)), samples=500, seed=seed).objective
 
+
+def robust_optima(folder: Path) -> Table:
     for name, published in ROBUST.items():
-        for ambiguity, (mean, half) in zip(
-            (sdro.MomentMatching(2, 0.05), sdro.Wasserstein(0.05)), published, strict=True
-        ):
-            values = joblib.Parallel(2)(joblib.delayed(optimum)(name, ambiguity, seed) for seed in range(30))
+        for spec, (mean, half) in zip(SETS, published, strict=True):
+            values = joblib.Parallel(2)(joblib.delayed(_robust_optimum)(folder, name, spec, seed) for seed in range(30))
             ours = sdro.Interval.of(np.array(values))
             figures = {"ours": _shown(ours.mean, ours.half_width), "published": _shown(mean, half)}
-            yield {
-                "instance": name,
-                "set": type(ambiguity).__name__,
-                **figures,
-                "intervals meet": abs(ours.mean - mean) <= half + ours.half_width,
-            }
+            meet = abs(ours.mean - mean) <= half + ours.half_width
+            yield {"instance": name, "set": spec.split(":")[0], **figures, "intervals meet": meet}
 
 
 def stochastic_decomposition(folder: Path) -> Table:

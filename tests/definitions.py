@@ -74,6 +74,6 @@ def value(risk, ambiguity, costs, p, points):
             constraints.append(level <= (under * below + over * above) @ q)
             objective = q @ costs + weight * level
     problem = cp.Problem(cp.Maximize(objective), constraints)
-    if problem.is_lp():
+    if problem.is_qp() and problem.objective.expr.is_pwl():
         return problem.solve(solver="SCIPY")
     return problem.solve(solver="CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
