@@ -25,7 +25,8 @@ class Decomposer:
         self.incumbent = self.candidate = problem.first_trial(run.start)
         self.stiffness = self.first_stiffness = 0.0
         self.multipliers = np.zeros(0)
-        self.stabilities: list[float] = []
+        self.stabilities: list[float] = []  # one an observation, so that a window moves on under batches too
+        self._taken = 1  # observations in this iteration
         self._candidate_cut: Cut | None = None
         self._promised, self._listed_at = 0.0, 0
         self._pool_sizes = [(0, 0)]  # (observations, duals) after each iteration
@@ -58,7 +59,7 @@ class Decomposer:
         sample, bundle = self.sample, self.bundle
         gentle = sample.mixes and sample.fast
         observations = 1 if gentle and sample.size < _ONE_BY_ONE else max(sample.size // (20 if gentle else 8), 1)
-        members, gained = sample.upcoming(observations)
+        (members, gained), self._taken = sample.upcoming(observations), observations
         while (answers := self.solve(self.incumbent, members)) is None:
             self.restore_feasibility()
         self._offers = [self.store(self.incumbent, members, answers), -1]
@@ -106,7 +107,7 @@ class Decomposer:
         if self.candidate is not self.incumbent:
             self._candidate_cut = bundle.form(problem.state(self.candidate), self._offers[1])
         incumbent_cut = bundle.form(problem.state(self.incumbent), self._offers[0], young)
-        self.stabilities.append(incumbent_cut.stability)
+        self.stabilities += [incumbent_cut.stability] * min(self._taken, problem.model.settings.window // 8)
         bundle.put(incumbent_cut, 0)
         if self._candidate_cut is not None:
             bundle.put(self._candidate_cut)

@@ -31,7 +31,7 @@ class InSampleRule:
     def _duals_are_stable(self) -> bool:
         """The duals from the first nine tenths of the run have lately done nearly as well as all of them."""
         decomposer, window = self._decomposer, self._settings.window
-        # Early iterations have too few duals to tell anything, and iterations in batches are few.
+        # Early iterations have too few duals to tell anything.
         recent = np.array(decomposer.stabilities[-min(window, max(len(decomposer.stabilities) // 2, 1)) :])
         return bool(recent.mean() >= 0.95 and recent.var() <= 1e-5)
 

@@ -1,5 +1,7 @@
 """The drivers that sample: what they find, when they stop, and what they claim."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 
 import pyomo_sdro as sdro
 from examples import cascade, hydrothermal, inventory_tree
+from pyomo_sdro.engine.bundle import Bundle
 from tests.models import newsvendor, reservoir, solve
 
 UNIFORM = stats.uniform(50, 100)
@@ -166,3 +169,16 @@ def test_the_cascade_agrees_with_its_extensive_form(share):
     assert solve("drsddp", m, samples=2, worst_case_sampling=share).objective == pytest.approx(
         expected, rel=1e-4, abs=1e-6
     )
+
+
+def test_an_unstable_iteration_leaves_the_window_when_observations_come_in_batches(monkeypatch):
+    form = Bundle.form
+
+    def shaken(self, *arguments):
+        cut = form(self, *arguments)
+        return replace(cut, stability=0.0) if self.sample.size == 250 else cut
+
+    monkeypatch.setattr(Bundle, "form", shaken)
+    monkeypatch.setattr("pyomo_sdro.engine.decomposer._ONE_BY_ONE", 260)
+    results = solve("sd", newsvendor(stats.uniform(50, 100)), tolerance="nominal", precision=0.1)
+    assert results.stopped_by == "in_sample" and 400 < results.samples < 5000
