@@ -61,15 +61,13 @@ def growth(folder: Path) -> Table:
 
 
 def workers(folder: Path) -> Table:
-    """The time includes starting the workers."""
+    """New workers import the package and load the compiled code within the time. Later solves find them ready."""
     model = instance(folder, "20term")
-    one, two = (solve("sd", model, tolerance="nominal", replications=30, workers=count) for count in (1, 2))
-    times = {
-        "one worker": f"{one.seconds:.1f} s",
-        "two": f"{two.seconds:.1f} s",
-        "ratio": f"{one.seconds / two.seconds:.2f}",
-    }
-    yield {"work": "sd, 20term, 30 replications", **times, "same answer": one.first_stage == two.first_stage}
+    one, *others = (solve("sd", model, tolerance="nominal", replications=30, workers=count) for count in (1, 2, 2))
+    for label, two in zip(("new", "running"), others, strict=True):
+        times = {"one worker": f"{one.seconds:.1f} s", "two": f"{two.seconds:.1f} s"}
+        same = one.first_stage == two.first_stage
+        yield {"workers": label, **times, "ratio": f"{one.seconds / two.seconds:.2f}", "same answer": same}
 
 
 def startup(folder: Path) -> Table:

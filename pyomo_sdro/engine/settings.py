@@ -12,7 +12,7 @@ class Settings:
     iteration_limit: int | None = None
     lp_solver: str = "auto"
     variant: str = "single_cut"
-    worst_case_sampling: float = 0.5
+    worst_case_sampling: float = 0.95
 
     @property
     def window(self) -> int:

@@ -89,7 +89,7 @@ class Options:
     lp_solver: str = _choice("auto", ("auto", "highs", "kernel"))
     variant: str = _choice("single_cut", VARIANTS, _SDDP)
     worst_case_sampling: float = _option(
-        0.5, lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1", (*_SDDP, "msd")
+        0.95, lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1", (*_SDDP, "msd")
     )
 
     def settings(self, solver: str) -> Settings:
