@@ -4,7 +4,7 @@ import contextlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from types import FrameType
 from typing import Any
@@ -15,7 +15,7 @@ from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, Product
 from pyomo_sdro.algorithms.job import Job, first_decision, has_one_start
 from pyomo_sdro.algorithms.replications import Replicated, replicate
 from pyomo_sdro.arrays import Array
-from pyomo_sdro.engine.run import Row, Run
+from pyomo_sdro.engine.run import Findings, Row, Run
 from pyomo_sdro.engine.value_model import ValueModel
 from pyomo_sdro.engine.verdicts import Stopped
 from pyomo_sdro.engine.workers import hire, one_thread
@@ -155,7 +155,7 @@ class Session:
             results.message += self._checkpoints.finish(results.policy)
             if found.stopped_by not in CUT_SHORT:
                 self._add_estimate(results, product, replicated)
-        results.message += self._scope(found.sample_size, len(replicated.products) if replicated else 1)
+        results.message += self._scope(found, replicated.products.values() if replicated else ())
         return results
 
     def _add_estimate(self, results: Results, product: Product, replicated: Replicated | None) -> None:
@@ -178,17 +178,16 @@ class Session:
                 remark = " The estimate is less precise than asked for."
         results.message += remark
 
-    def _scope(self, drawn: int | None, replications: int) -> str:
+    def _scope(self, found: Findings, replications: Collection[Product]) -> str:
         """Say which problem the figures are about."""
-        job, text = self._job, ""
-        if replications > 1:
-            text = (
-                f" That holds for each of {replications} replications."
-                if self._run.found.stopped_by not in CUT_SHORT
-                else f" {replications} replications were finished."
-            )
+        job, text, count = self._job, "", len(replications)
+        if count > 1 and found.stopped_by in CUT_SHORT:
+            text = f" {count} replications were finished."
+        elif count > 1:
+            alike = sum(each.found.stopped_by == found.stopped_by for each in replications)
+            text = f" That holds for {'each' if alike == count else alike} of {count} replications."
         elif job.samples is not None and any(stage.noise for stage in job.prepared.graph.stages):
             text = f" The problem solved has {job.samples} draws in place of each stage's distribution."
-        elif drawn is not None:
-            text = f" The sample has {drawn} draws."
+        elif found.sample_size is not None:
+            text = f" The sample has {found.sample_size} draws."
         return text + (f" sdro chose {job.solver}, because {self._reason}." if self._reason else "")

@@ -182,3 +182,10 @@ def test_an_unstable_iteration_leaves_the_window_when_observations_come_in_batch
     monkeypatch.setattr("pyomo_sdro.engine.decomposer._ONE_BY_ONE", 260)
     results = solve("sd", newsvendor(stats.uniform(50, 100)), tolerance="nominal", precision=0.1)
     assert results.stopped_by == "in_sample" and 400 < results.samples < 5000
+
+
+def test_the_message_counts_the_replications_that_met_a_limit():
+    m, options = newsvendor(stats.uniform(50, 100)), {"tolerance": "loose", "replications": 8, "precision": 0.1}
+    needed = solve("sd", m, **options).replications["iterations"]
+    results = solve("sd", m, iteration_limit=int(needed.max()) - 1, **options)
+    assert f"That holds for {(needed == needed.max()).sum()} of 8 replications." in results.message
