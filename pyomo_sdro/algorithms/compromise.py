@@ -33,7 +33,7 @@ def compromise(model: ValueModel, products: list[Product]) -> Array:
         if value <= (intercepts + slopes @ state).max(initial=-np.inf) + 1e-7 * (1 + abs(value)):
             break
         intercepts, slopes = np.append(intercepts, intercept), np.vstack([slopes, slope])
-        problem.pool.add_minorant(intercept, slope)
+        problem.pool.add_minorant(float(intercept), slope)
         decision = problem.master.step(centre, *problem.whole_cuts(intercepts, slopes), stiffness).decision
     # Each incumbent was feasible for every listed outcome, and by convexity so is their average.
     if listable(model.graph) and model.solve_children(FIRST, problem.state(decision)).status.any():

@@ -23,7 +23,7 @@ class ChiSquared(Divergence):
             mass, dropped = probabilities[kept].sum(), probabilities[~kept].sum()
             conditional = probabilities * kept / mass
             centred = costs - conditional @ costs
-            slope = np.sqrt(max(mass * self.radius - dropped, 0.0) / max(conditional @ centred**2, 1e-300))
+            slope = np.sqrt(max(mass * self.radius - dropped, 0.0) / max(float(conditional @ centred**2), 1e-300))
             weights = conditional * (1 + slope * centred)
             if (weights >= 0).all():
                 return distribution(weights)
