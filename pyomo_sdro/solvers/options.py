@@ -65,9 +65,9 @@ class Options:
     """
 
     samples: int | None = _count(None)
-    seed: int = _count(0, least=0)
+    seed: int = _count(Settings.seed, least=0)
     tolerance: float | str = _option(
-        1e-4, _is_tolerance, "a relative gap from 0 to below 1, or loose, nominal or tight"
+        Settings.tolerance, _is_tolerance, "a relative gap from 0 to below 1, or loose, nominal or tight"
     )
     time_limit: float = _option(math.inf, lambda value: is_number(value) and value >= 0, "a number of seconds")
     iteration_limit: int | None = _count(None)
@@ -86,10 +86,10 @@ class Options:
     )
     progress: bool = _flag(False)
     load_solutions: bool = _flag(True)
-    lp_solver: str = _choice("auto", ("auto", "highs", "kernel"))
-    variant: str = _choice("single_cut", VARIANTS, _SDDP)
+    lp_solver: str = _choice(Settings.lp_solver, ("auto", "highs", "kernel"))
+    variant: str = _choice(Settings.variant, VARIANTS, _SDDP)
     worst_case_sampling: float = _option(
-        0.95, lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1", (*_SDDP, "msd")
+        Settings.worst_case_sampling, lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1", (*_SDDP, "msd")
     )
 
     def settings(self, solver: str) -> Settings:
