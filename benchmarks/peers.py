@@ -12,8 +12,8 @@ import pyomo.environ as pyo
 import pyomo_sdro as sdro
 from benchmarks import brazil, textbook_sddp
 from benchmarks.measure import Table, instance, median_seconds, solve
-from pyomo_sdro import highs
-from pyomo_sdro.engine.extensive_form import ExtensiveForm
+from pyomo_sdro.common import highs
+from pyomo_sdro.engine.extensive.form import ExtensiveForm
 from pyomo_sdro.graph.outcomes import list_outcomes, sampled
 from pyomo_sdro.graph.stage import Kind
 

@@ -5,34 +5,36 @@ Optimization". Each iteration takes one new observation, solves it at the candid
 all others by stored duals. When the observations end, exact passes close the gap on the sample.
 """
 
-from pyomo_sdro.engine.decomposer import Decomposer
-from pyomo_sdro.engine.in_sample import InSampleRule
-from pyomo_sdro.engine.level import LevelSearch
-from pyomo_sdro.engine.minorants import PooledMinorants
-from pyomo_sdro.engine.parallel import exact_passes
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.sample import Sample
-from pyomo_sdro.engine.two_stage import FIRST, TwoStage
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.engine.two_stage.exact_passes import exact_passes
+from pyomo_sdro.engine.two_stage.in_sample import InSampleRule
+from pyomo_sdro.engine.two_stage.level import LevelSearch
+from pyomo_sdro.engine.two_stage.minorants import PooledMinorants
+from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage
+from pyomo_sdro.engine.two_stage.sample import Sample
+from pyomo_sdro.engine.two_stage.stochastic_decomposition import StochasticDecomposition
 from pyomo_sdro.graph.outcomes import listable
 
 
 def solve(model: ValueModel, run: Run) -> None:
     problem = TwoStage(model)
     sample = Sample(problem, listed=listable(model.graph))
-    decomposer, stopped_by = Decomposer(problem, run, sample), ""
-    rule = InSampleRule(decomposer)
+    decomposition, stopped_by = StochasticDecomposition(problem, run, sample), ""
+    rule = InSampleRule(decomposition)
     try:
         while not stopped_by:
-            decomposer.iterate()
+            decomposition.iterate()
             stopped_by = ("gap" if sample.exhausted else "") if sample.listed else rule.verdict()
             run.end_iteration(model.lp_solves)
     finally:
-        decomposer.publish()
+        decomposition.publish()
 
     if sample.listed:
         run.found.sample_size = None  # it has seen the whole problem
     else:
         model.set_outcomes(FIRST, sample.outcomes())
     with exact_passes(model, run) as solve_all:
-        LevelSearch(problem, run, PooledMinorants(decomposer.bundle), solve_all).close(decomposer.incumbent, stopped_by)
+        LevelSearch(problem, run, PooledMinorants(decomposition.bundle), solve_all).close(
+            decomposition.incumbent, stopped_by
+        )

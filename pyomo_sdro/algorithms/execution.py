@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_sdro.algorithms import drsd, extensive, lshaped, msd, nested_benders, sd, sddp
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.control.run import Findings, Run
+from pyomo_sdro.engine.control.verdicts import Infeasible, Stopped, Unbounded
 from pyomo_sdro.engine.lp.cut_pool import CutPool
-from pyomo_sdro.engine.run import Findings, Run
-from pyomo_sdro.engine.value_model import ValueModel
-from pyomo_sdro.engine.verdicts import Infeasible, Stopped, Unbounded
+from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import NumericalError, UnsupportedError
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import list_outcomes, listable, sampled
@@ -32,7 +32,7 @@ CUT_SHORT = ("time_limit", "interrupt", "callback", "numerical_error")
 
 
 @dataclass(frozen=True)
-class Product:
+class RunResult:
     """What a run leaves. It can travel between processes."""
 
     found: Findings
@@ -40,13 +40,13 @@ class Product:
     memory: dict[str, Array]
 
     @staticmethod
-    def of(model: ValueModel, run: Run) -> "Product":
+    def of(model: ValueModel, run: Run) -> "RunResult":
         memory = run.found.memory()
         labelled = memory and memory | {"replication": np.array([float(run.settings.replication)])}
-        return Product(replace(run.found, memory=dict), model.pools, labelled)
+        return RunResult(replace(run.found, memory=dict), model.pools, labelled)
 
 
-def execute(name: str, model: ValueModel, run: Run) -> Product:
+def execute(name: str, model: ValueModel, run: Run) -> RunResult:
     found = run.found
     try:
         try:
@@ -64,7 +64,7 @@ def execute(name: str, model: ValueModel, run: Run) -> Product:
         if not found.history:
             raise
         found.stopped_by, found.note = "numerical_error", str(error)
-    return Product.of(model, run)
+    return RunResult.of(model, run)
 
 
 def _confirm(verdict: Unbounded, name: str, model: ValueModel, run: Run) -> None:

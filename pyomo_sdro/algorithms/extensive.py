@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_sdro.engine.extensive_form import ExtensiveForm
-from pyomo_sdro.engine.extensive_solver import ExtensiveSolver, Solved
-from pyomo_sdro.engine.plan import Step
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.plan import Step
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.extensive.form import ExtensiveForm
+from pyomo_sdro.engine.extensive.solver import ExtensiveSolver, Solved
+from pyomo_sdro.engine.stages.value_model import ValueModel
 
 
 def solve(model: ValueModel, run: Run) -> None:

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, Product, execute
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, RunResult, execute
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.engine.control.plan import Step
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.lp.cut_pool import CutPool
-from pyomo_sdro.engine.plan import Step
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.settings import Settings
-from pyomo_sdro.engine.value_model import NO_STATE, ValueModel
+from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
 from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.outcomes import listable, noise_size, sampled
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import Prepared
-from pyomo_sdro.policy.controller import Controller, Rule
+from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
 
 
@@ -37,19 +37,19 @@ class Job:
         graph = self.prepared.graph
         return graph if self.samples is None else sampled(graph, self.samples, self.settings.seed, replication)
 
-    def rule(self, product: Product, replication: int) -> Rule:
+    def rule(self, run_result: RunResult, replication: int) -> DecisionRule:
         solved = self.graph(replication) if self.solver == "extensive" else None
-        return Rule(self.prepared, solved, product.pools, product.found.plan, self.settings.lp_solver)
+        return DecisionRule(self.prepared, solved, run_result.pools, run_result.found.plan, self.settings.lp_solver)
 
-    def run(self, run: Run, started: Callable[[ValueModel], None] = lambda model: None) -> Product:
+    def run(self, run: Run, started: Callable[[ValueModel], None] = lambda model: None) -> RunResult:
         model = ValueModel(self.graph(run.settings.replication), run.settings, self.prepared.units.magnitude, run.check)
         if self.resumed is not None:
             self._resume(self.resumed, model, run)
         started(model)
-        product = execute(self.solver, model, run)
-        if product.found.stopped_by not in NO_POLICY and has_one_start(self.prepared.graph):
-            self._complete(model, product)
-        return product
+        run_result = execute(self.solver, model, run)
+        if run_result.found.stopped_by not in NO_POLICY and has_one_start(self.prepared.graph):
+            self._complete(model, run_result)
+        return run_result
 
     def _resume(self, saved: Snapshot, model: ValueModel, run: Run) -> None:
         origin, replication = saved.origin, run.settings.replication
@@ -67,11 +67,11 @@ class Job:
             model.pools = {node: _only_feasibility(pool) for node, pool in model.pools.items()}
             run.memory = {} if self.solver == "msd" else run.memory
 
-    def _complete(self, model: ValueModel, product: Product) -> None:
+    def _complete(self, model: ValueModel, run_result: RunResult) -> None:
         """Fix the first decision, and weigh its outcomes, if the driver has not."""
-        found, model.check = product.found, lambda: None
+        found, model.check = run_result.found, lambda: None
         if 0 not in found.plan and self.solver != "extensive":
-            root, rule = model.branching(0).outcomes, Rule(self.prepared, None, product.pools, {}, "highs")
+            root, rule = model.branching(0).outcomes, DecisionRule(self.prepared, None, run_result.pools, {}, "highs")
             try:
                 made = Controller(rule).decide(0, root.nodes, root.points, NO_STATE[None])
             except NumericalError:
@@ -82,9 +82,9 @@ class Job:
                 }
         weighable = len(model.graph.stages) > 1 and found.sample_size is None and found.stopped_by not in CUT_SHORT
         if found.worst is None and 0 in found.plan and weighable and self.solver != "extensive":
-            answers = model.solve_children(1, model.outgoing(1, found.plan[0].decisions[0]))
-            if not answers.status.any():
-                found.worst = model.branching(1).outcomes, model.branching(1).weigh(answers.values).weights
+            solutions = model.solve_children(1, model.outgoing(1, found.plan[0].decisions[0]))
+            if not solutions.status.any():
+                found.worst = model.branching(1).outcomes, model.branching(1).weigh(solutions.values).weights
 
 
 def _only_feasibility(pool: CutPool) -> CutPool:
@@ -93,5 +93,5 @@ def _only_feasibility(pool: CutPool) -> CutPool:
     return kept
 
 
-def first_decision(product: Product) -> Array:
-    return product.found.plan[0].decisions[0]
+def first_decision(run_result: RunResult) -> Array:
+    return run_result.found.plan[0].decisions[0]

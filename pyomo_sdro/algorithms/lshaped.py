@@ -4,12 +4,12 @@ Each iteration solves every outcome at one trial decision, and weighs the result
 the outcomes' own earlier minorants rule out poor trials without any LP.
 """
 
-from pyomo_sdro.engine.level import LevelSearch
-from pyomo_sdro.engine.minorants import Minorants
-from pyomo_sdro.engine.parallel import exact_passes
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.two_stage import TwoStage
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.engine.two_stage.exact_passes import exact_passes
+from pyomo_sdro.engine.two_stage.level import LevelSearch
+from pyomo_sdro.engine.two_stage.minorants import Minorants
+from pyomo_sdro.engine.two_stage.problem import TwoStage
 
 
 def solve(model: ValueModel, run: Run) -> None:

@@ -15,18 +15,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdro.engine.passes import Passes, Trial
-from pyomo_sdro.engine.run import Run, relative_gap
-from pyomo_sdro.engine.settling import Settling
-from pyomo_sdro.engine.stored_passes import StoredDualPasses
-from pyomo_sdro.engine.sweep import evaluate, walkable
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.run import Run, relative_gap
+from pyomo_sdro.engine.multistage.passes import Passes, TrialPoint
+from pyomo_sdro.engine.multistage.settling import Settling
+from pyomo_sdro.engine.multistage.stored_passes import StoredDualPasses
+from pyomo_sdro.engine.multistage.sweep import evaluate, walkable
+from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.outcomes import MOST_OUTCOMES, listable, noise_size, sampled
 
 
 def solve(model: ValueModel, run: Run) -> None:
     settings = run.settings
-    rng, recent = model.search_generator(), deque[list[Trial]](maxlen=30)
+    rng, recent = model.search_generator(), deque[list[TrialPoint]](maxlen=30)
     if listable(model.graph):
         _iterate(StoredDualPasses(model, rng), run, recent, settings.sampling_tolerance, lambda: "in_sample")
         return
@@ -47,17 +47,17 @@ def solve(model: ValueModel, run: Run) -> None:
 
 
 def _iterate(
-    passes: StoredDualPasses, run: Run, recent: deque[list[Trial]], tolerance: float, verdict: Callable[[], str]
+    passes: StoredDualPasses, run: Run, recent: deque[list[TrialPoint]], tolerance: float, verdict: Callable[[], str]
 ) -> None:
     """Until the bound has settled, stored duals foretell the outcomes solved, and the policy passes a check."""
     model, few_paths, checked_at = passes.model, walkable(passes.model.graph, 2000, 20_000), -np.inf
     settling = Settling(tolerance, replace(run.settings, sampling_tolerance=tolerance).window, wary=not few_paths)
     while True:
-        passes.surprise = 0.0
+        passes.argmax_error = 0.0
         recent.append(passes.forward())
-        learnt = passes.backward(recent[-1])
-        run.raise_bound(learnt.value)
-        settling.record(run.found.bound, replace(learnt, gain=learnt.gain + passes.surprise))
+        pass_result = passes.backward(recent[-1])
+        run.raise_bound(pass_result.value)
+        settling.record(run.found.bound, replace(pass_result, gain=pass_result.gain + passes.argmax_error))
         solves, settled = model.lp_solves, False
         if settling.holds() and run.iteration > 1.1 * checked_at:
             settled = _near_bound(passes, run, tolerance) if few_paths else _feasible(model, recent[-1])
@@ -78,17 +78,17 @@ def _near_bound(passes: StoredDualPasses, run: Run, tolerance: float) -> bool:
     return model.cut_count == cuts
 
 
-def _feasible(model: ValueModel, path: list[Trial]) -> bool:
+def _feasible(model: ValueModel, path: list[TrialPoint]) -> bool:
     """Stored duals cannot show that an outcome is infeasible, so all outcomes along one path are solved."""
     for node, state in path:
-        if (answers := model.solve_children(node, state)).reasons:
-            model.cut_off(node, state, answers)
+        if (solutions := model.solve_children(node, state)).reasons:
+            model.add_feasibility_cuts(node, state, solutions)
             return False
     return True
 
 
 def _on_new_sample(
-    model: ValueModel, run: Run, size: int, rng: np.random.Generator, recent: deque[list[Trial]]
+    model: ValueModel, run: Run, size: int, rng: np.random.Generator, recent: deque[list[TrialPoint]]
 ) -> StoredDualPasses:
     """The policy keeps its old cuts until the new ones are as good."""
     graph, settings = model.graph, run.settings
@@ -108,7 +108,7 @@ def _on_new_sample(
     return passes
 
 
-def _sampling_error(passes: StoredDualPasses, recent: deque[list[Trial]], size: int) -> float:
+def _sampling_error(passes: StoredDualPasses, recent: deque[list[TrialPoint]], size: int) -> float:
     """The standard error of the bound, from the spread of each sampled stage's outcomes along the last path.
 
     It is relative to the bound or, where that is near zero, to the spread.

@@ -5,10 +5,10 @@ Stochastic Optimization with a Scenario Tree Structure". The forward step decide
 gives the policy's exact value. The backward step adds a cut at each, which gives the bound.
 """
 
-from pyomo_sdro.engine.passes import Passes
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.sweep import evaluate
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.multistage.passes import Passes
+from pyomo_sdro.engine.multistage.sweep import evaluate
+from pyomo_sdro.engine.stages.value_model import ValueModel
 
 
 def solve(model: ValueModel, run: Run) -> None:

@@ -7,41 +7,41 @@ and Applications". The sample grows by one draw an iteration until the in-sample
 
 import numpy as np
 
-from pyomo_sdro.engine.decomposer import Decomposer
-from pyomo_sdro.engine.in_sample import InSampleRule
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.sample import Sample
-from pyomo_sdro.engine.two_stage import FIRST, TwoStage
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.engine.two_stage.in_sample import InSampleRule
+from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage
+from pyomo_sdro.engine.two_stage.sample import Sample
+from pyomo_sdro.engine.two_stage.stochastic_decomposition import StochasticDecomposition
 from pyomo_sdro.graph.outcomes import listable
 
 
 def solve(model: ValueModel, run: Run) -> None:
     problem = TwoStage(model)
-    decomposer = Decomposer(problem, run, Sample(problem, listed=False))
-    rule, bundle = InSampleRule(decomposer), decomposer.bundle
+    decomposition = StochasticDecomposition(problem, run, Sample(problem, listed=False))
+    rule, bundle = InSampleRule(decomposition), decomposition.bundle
     try:
         while True:
-            decomposer.iterate()
+            decomposition.iterate()
             verdict = rule.verdict()
             if run.end_iteration(
                 model.lp_solves,
                 verdict
-                if verdict and _confirmed(decomposer, rule.negligible if verdict == "in_sample" else np.inf)
+                if verdict and _confirmed(decomposition, rule.negligible if verdict == "in_sample" else np.inf)
                 else "",
             ):
                 break
     finally:
-        decomposer.publish()
-    run.found.worst = decomposer.sample.outcomes(), bundle.form(problem.state(decomposer.incumbent)).weights
+        decomposition.publish()
+    run.found.worst = decomposition.sample.outcomes(), bundle.form(problem.state(decomposition.incumbent)).weights
 
 
-def _confirmed(decomposer: Decomposer, negligible: float) -> bool:
+def _confirmed(decomposition: StochasticDecomposition, negligible: float) -> bool:
     """Solve all known outcomes at the incumbent. Stored duals may fall short for them, and never show infeasibility."""
-    problem, incumbent = decomposer.problem, decomposer.incumbent
+    problem, incumbent = decomposition.problem, decomposition.incumbent
     if listable(problem.model.graph):
-        answers = problem.model.solve_children(FIRST, problem.state(incumbent))
-        if not problem.accept(incumbent, answers, problem.model.branching(FIRST).outcomes.points):
-            decomposer.restore_feasibility()
+        solutions = problem.model.solve_children(FIRST, problem.state(incumbent))
+        if not problem.accept(incumbent, solutions, problem.model.branching(FIRST).outcomes.points):
+            decomposition.restore_feasibility()
             return False
-    return decomposer.revisit(np.arange(decomposer.sample.count)) and decomposer.shortfall() <= negligible
+    return decomposition.revisit(np.arange(decomposition.sample.count)) and decomposition.shortfall() <= negligible

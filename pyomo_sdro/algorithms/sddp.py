@@ -8,12 +8,12 @@ import contextlib
 
 import numpy as np
 
-from pyomo_sdro.engine.parallel import sampled_passes
-from pyomo_sdro.engine.passes import Passes
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.settling import Settling
-from pyomo_sdro.engine.sweep import evaluate, walkable
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.multistage.passes import Passes
+from pyomo_sdro.engine.multistage.sampled_passes import sampled_passes
+from pyomo_sdro.engine.multistage.settling import Settling
+from pyomo_sdro.engine.multistage.sweep import evaluate, walkable
+from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.outcomes import tree_sizes
 
 
@@ -23,9 +23,9 @@ def solve(model: ValueModel, run: Run) -> None:
     run.raise_bound(passes.bound())
     evaluated_at, solves_then = 0, model.lp_solves
     with contextlib.closing(sampled_passes(passes, run)) as iterations:
-        for learnt in iterations:
-            run.raise_bound(learnt.value, model.cold_bound)
-            settling.record(run.found.bound, learnt)
+        for pass_result in iterations:
+            run.raise_bound(pass_result.value, model.cold_bound)
+            settling.record(run.found.bound, pass_result)
             done = "gap" if run.closed else ""
             if not enumerable:
                 done = "settled" if settling.holds() else ""

@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_sdro.ambiguity.linear_search import LinearSearch
 from pyomo_sdro.ambiguity.region import Region
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import spelled
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import spelled
 
 # From the costs and nominal probabilities of the first few points to the distribution with the highest mean cost.
 Search = Callable[[Array, Array], Array]

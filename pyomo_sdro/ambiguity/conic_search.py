@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from pyomo_sdro.ambiguity.region import Region, distribution, standardised
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import EmptySetError, ModelError, NumericalError
 
 _ATTEMPTS: tuple[dict[str, Any], ...] = (

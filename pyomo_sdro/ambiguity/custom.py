@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_sdro.ambiguity.base import Ambiguity, Search
 from pyomo_sdro.ambiguity.region import Curve, Region
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import returned_weights
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import returned_weights
 from pyomo_sdro.errors import UnsupportedError
 
 

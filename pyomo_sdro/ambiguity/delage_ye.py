@@ -8,8 +8,8 @@ from scipy import sparse
 
 from pyomo_sdro.ambiguity.base import Ambiguity
 from pyomo_sdro.ambiguity.region import Curve, Region
-from pyomo_sdro.arrays import Array, BoolArray
-from pyomo_sdro.checks import check_number, finite_array
+from pyomo_sdro.common.arrays import Array, BoolArray
+from pyomo_sdro.common.checks import check_number, finite_array
 from pyomo_sdro.errors import ModelError
 
 

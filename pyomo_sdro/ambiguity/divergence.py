@@ -8,8 +8,8 @@ from scipy import sparse
 
 from pyomo_sdro.ambiguity.base import Ambiguity, Search
 from pyomo_sdro.ambiguity.region import Curve, Region, standardised
-from pyomo_sdro.arrays import Array, IntArray
-from pyomo_sdro.checks import check_number
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.common.checks import check_number
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_sdro.ambiguity.base import Ambiguity
 from pyomo_sdro.ambiguity.divergence import Divergence
 from pyomo_sdro.ambiguity.region import Region
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_sdro.ambiguity.divergence import Divergence
 from pyomo_sdro.ambiguity.region import Curve
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common.arrays import Array, IntArray
 
 
 @dataclass(frozen=True)

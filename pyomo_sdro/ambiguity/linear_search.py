@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro import highs
 from pyomo_sdro.ambiguity.region import Region, distribution, standardised
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common import highs
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import EmptySetError
 
 TOLERANCES: dict[str, Any] = {

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro import highs
 from pyomo_sdro.ambiguity.base import Ambiguity, Search
 from pyomo_sdro.ambiguity.linear_search import TOLERANCES, maximise
 from pyomo_sdro.ambiguity.region import Region
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import check_number, is_count
+from pyomo_sdro.common import highs
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import check_number, is_count
 from pyomo_sdro.errors import ModelError
 
 

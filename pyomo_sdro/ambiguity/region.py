@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, BoolArray
+from pyomo_sdro.common.arrays import Array, BoolArray
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from pyomo_sdro.ambiguity.base import Ambiguity, Search
 from pyomo_sdro.ambiguity.region import Region
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import check_number
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import check_number
 
 
 @dataclass(frozen=True)

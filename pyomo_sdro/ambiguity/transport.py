@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, IntArray
-from pyomo_sdro.compiled import compiled
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.common.compiled import compiled
 
 
 @compiled

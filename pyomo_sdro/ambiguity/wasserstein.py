@@ -10,8 +10,8 @@ from scipy import sparse
 
 from pyomo_sdro.ambiguity.base import Ambiguity, PerNominal, Search, deviations
 from pyomo_sdro.ambiguity.region import Region
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import check_number, finite_array, is_number
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import check_number, finite_array, is_number
 from pyomo_sdro.errors import ModelError, TooLargeError
 
 _MOST_PAIRS = 4_000_000

@@ -13,7 +13,8 @@ from typing import Any
 import click
 
 from pyomo_sdro.cli import files, info
-from pyomo_sdro.engine.variants import VARIANTS
+from pyomo_sdro.common.text import replacing
+from pyomo_sdro.engine.stages.variants import VARIANTS
 from pyomo_sdro.errors import FormatError, NumericalError, OptionError, SdroError
 from pyomo_sdro.formats.smps import CORE
 from pyomo_sdro.formats.smps_writer import write_smps
@@ -21,7 +22,6 @@ from pyomo_sdro.formats.sof_writer import write_sof
 from pyomo_sdro.policy.policy import load_policy
 from pyomo_sdro.solvers.options import LEVELS
 from pyomo_sdro.solvers.plugin import SOLVERS, solve_graph
-from pyomo_sdro.text import replacing
 from pyomo_sdro.transform.decompose import decompose
 
 _PATH = click.Path(path_type=Path, dir_okay=False)
@@ -72,7 +72,7 @@ def _command(function: Callable[..., tuple[str, int]]) -> Any:
 
 
 @contextlib.contextmanager
-def _hired(workers: str | None) -> Iterator[Any]:
+def _worker_pool(workers: str | None) -> Iterator[Any]:
     if workers is None or workers.lstrip("-").isdecimal():
         yield 1 if workers is None else int(workers)
         return
@@ -131,9 +131,9 @@ def solve(
     _keep_apart(options["checkpoint"], file)
     options["tolerance"], graph = _tolerance(options["tolerance"]), decompose(files.read_model(file, risk, ambiguity))
     options["resume"] = options["resume"] and load_policy(options["resume"], graph)
-    with _hired(workers) as hired:
+    with _worker_pool(workers) as worker_pool:
         results = solve_graph(
-            solver, graph, options | {"workers": hired, "tee": verbose and sys.stderr, "progress": True}
+            solver, graph, options | {"workers": worker_pool, "tee": verbose and sys.stderr, "progress": True}
         )
     status = {"infeasible": 1, "unbounded": 1, "numerical_error": 3}.get(results.stopped_by, 0)
     return json.dumps(results.to_dict(), indent=2) if as_json else str(results), status
@@ -183,8 +183,8 @@ def simulate(
     _keep_apart(output, file, saved, Path(paths))
     policy = load_policy(saved, files.read_model(file, risk))
     table = int(paths) if paths.lstrip("-").isdecimal() else files.read_paths(Path(paths))
-    with _hired(workers) as hired:
-        simulation = policy.simulate(table, seed or 0, variables=variables or None, duals=duals, workers=hired)
+    with _worker_pool(workers) as worker_pool:
+        simulation = policy.simulate(table, seed or 0, variables=variables or None, duals=duals, workers=worker_pool)
     text = files.as_csv(simulation.frame)
     print(f"{len(simulation.costs)} paths, mean {simulation.estimate} (95%)")
     if output is None:

@@ -9,9 +9,9 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_sdro.common.text import MOST_BYTES, PathLike, decoded, read_bytes, unicode_encoding
 from pyomo_sdro.distributions.labels import folded
 from pyomo_sdro.errors import DataError, SdroError, TooLargeError, listing
-from pyomo_sdro.text import MOST_BYTES, PathLike, decoded, read_bytes, unicode_encoding
 
 Cell = str | float  # text without the spaces around it, or a spreadsheet's own number
 _CODE_PAGES = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.checks import finite_array, is_number
+from pyomo_sdro.common.checks import finite_array, is_number
 from pyomo_sdro.distributions.discrete import Columns, Discrete
 from pyomo_sdro.distributions.labels import find
 from pyomo_sdro.distributions.law import FiniteLaw, Law

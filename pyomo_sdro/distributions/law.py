@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, distinct_rows
+from pyomo_sdro.common.arrays import Array, distinct_rows
 
 
 class Law(ABC):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import finite_array
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import finite_array
 from pyomo_sdro.distributions.labels import folded
 from pyomo_sdro.errors import DataError
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import finite_array
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import finite_array
 from pyomo_sdro.distributions.law import FiniteLaw, Law
 from pyomo_sdro.errors import DataError
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.text import PathLike
 from pyomo_sdro.distributions.grid import Cell, Grid, read_grid
 from pyomo_sdro.distributions.labels import find, folded
 from pyomo_sdro.distributions.numerals import is_missing, readings
 from pyomo_sdro.errors import DataError
-from pyomo_sdro.text import PathLike
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.checks import is_count
+from pyomo_sdro.common.checks import is_count
 from pyomo_sdro.errors import FormatError, OptionError
 from pyomo_sdro.graph.outcomes import sampled
 from pyomo_sdro.graph.policy_graph import PolicyGraph

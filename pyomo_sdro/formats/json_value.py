@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_sdro.checks import is_number
+from pyomo_sdro.common.checks import is_number
+from pyomo_sdro.common.text import PathLike, read_text
 from pyomo_sdro.errors import FormatError
-from pyomo_sdro.text import PathLike, read_text
 
 _REQUIRED = object()
 

@@ -11,6 +11,7 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
+from pyomo_sdro.common.text import PathLike, read_text
 from pyomo_sdro.errors import FormatError, SdroWarning
 from pyomo_sdro.formats.core_file import Core, Place, read_core
 from pyomo_sdro.formats.smps_tree import Branch, grow
@@ -19,7 +20,6 @@ from pyomo_sdro.formats.time_file import Periods, read_time
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.scenario_tree import ScenarioTree
 from pyomo_sdro.modeling.stage import Stage
-from pyomo_sdro.text import PathLike, read_text
 
 Read = TypeVar("Read")
 CORE, TIME, STOCH = (".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch", ".sce")

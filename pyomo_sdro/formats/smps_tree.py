@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pyomo_sdro.checks import normalised
+from pyomo_sdro.common.checks import normalised
 from pyomo_sdro.errors import DataError
 from pyomo_sdro.formats.core_file import Core, Place
 from pyomo_sdro.formats.stoch_file import Scenario

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_sdro.common.text import PathLike, replacing
 from pyomo_sdro.errors import FormatError
 from pyomo_sdro.formats.export import Number, Table, Unique, exportable, short_name, unlistable
 from pyomo_sdro.formats.smps import CORE
 from pyomo_sdro.graph.outcomes import list_outcomes, noise_size, tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.graph.stage import Factor, StageProblem
-from pyomo_sdro.text import PathLike, replacing
 
 _MOST_LINES = 5_000_000
 _KEYWORDS = ("RHS", "RHS1", "RIGHT", "BND", "BL", "SC", "UP", "LO", "FX", "UI", "LI", "MARKER", "ENDATA", "objective")

@@ -7,7 +7,8 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.core.expr import LinearExpression
 
-from pyomo_sdro.checks import normalised
+from pyomo_sdro.common.checks import normalised
+from pyomo_sdro.common.text import PathLike
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.errors import DataError
 from pyomo_sdro.formats.export import Unique
@@ -16,7 +17,6 @@ from pyomo_sdro.formats.mof import Function, Subproblem, read_subproblem
 from pyomo_sdro.modeling.markov_chain import MarkovChain
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.stage import Stage
-from pyomo_sdro.text import PathLike
 
 
 @dataclass

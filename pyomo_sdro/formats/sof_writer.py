@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_sdro.common.text import PathLike, replacing
 from pyomo_sdro.formats.export import Number, Table, Unique, exportable, short_name, unlistable
 from pyomo_sdro.graph.outcomes import list_outcomes, noise_size
 from pyomo_sdro.graph.policy_graph import ROOT, Node, PolicyGraph
 from pyomo_sdro.graph.stage import StageProblem
-from pyomo_sdro.text import PathLike, replacing
 
 _MOST_NUMBERS = 5_000_000
 _SETS = {"E": ("EqualTo", "value"), "G": ("GreaterThan", "lower"), "L": ("LessThan", "upper")}

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_sdro.checks import normalised
+from pyomo_sdro.common.checks import normalised
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.errors import DataError
 from pyomo_sdro.formats.cards import Card, is_numeral, sections

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pyomo_sdro.ambiguity.base import Ambiguity
 from pyomo_sdro.ambiguity.region import Region
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import EmptySetError, UnsupportedError
 from pyomo_sdro.risk.kinked import Kinked
 from pyomo_sdro.risk.measure import Measure

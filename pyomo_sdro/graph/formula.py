@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common.arrays import Array, IntArray
 
 # Postfix code. ("number", x) and ("random", position) push a value; (name, count) applies OPERATIONS[name].
 Program = tuple[tuple[str, float], ...]

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
 from pyomo_sdro.distributions.law import FiniteLaw
 from pyomo_sdro.errors import ModelError, TooLargeError
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph

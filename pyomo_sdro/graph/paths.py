@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.errors import TooLargeError
 from pyomo_sdro.graph.outcomes import MOST_NUMBERS, draw, list_outcomes, tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.stage import StageProblem
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.graph.lifting import lifted
 from pyomo_sdro.graph.outcomes import draw_noise
 from pyomo_sdro.graph.policy_graph import PolicyGraph

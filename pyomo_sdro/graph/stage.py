@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.law import Law
 from pyomo_sdro.errors import DataError
 from pyomo_sdro.graph.formula import Formulas

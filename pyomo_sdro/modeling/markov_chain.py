@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.checks import finite_array, normalised
+from pyomo_sdro.common.checks import finite_array, normalised
 from pyomo_sdro.errors import DataError, ModelError, listing
 from pyomo_sdro.modeling.process import Process, Situation
 

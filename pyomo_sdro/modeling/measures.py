@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import ModelError
 from pyomo_sdro.modeling.arguments import read, waits
 from pyomo_sdro.modeling.declaration import Declaration

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.modeling.declaration import Declaration
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro import drawing
-from pyomo_sdro.checks import is_number, normalised
+from pyomo_sdro.common import drawing
+from pyomo_sdro.common.checks import is_number, normalised
 from pyomo_sdro.errors import DataError, ModelError
 from pyomo_sdro.modeling.measures import RiskMeasure
 from pyomo_sdro.modeling.process import Process, Situation

@@ -8,7 +8,7 @@ from pyomo_sdro.ambiguity import chi_squared, delage_ye, kullback_leibler, momen
 from pyomo_sdro.ambiguity.base import Ambiguity
 from pyomo_sdro.ambiguity.custom import CustomSet
 from pyomo_sdro.ambiguity.intersection import Intersection
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import ModelError
 from pyomo_sdro.graph.names import Names
 from pyomo_sdro.modeling.arguments import current, read, waits

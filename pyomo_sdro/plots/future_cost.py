@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.drawing import axes, draw, literal
+from pyomo_sdro.common.drawing import axes, draw, literal
 from pyomo_sdro.errors import DataError, listing
 from pyomo_sdro.graph.names import Names, relative
 from pyomo_sdro.graph.outcomes import Stream, generator

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.drawing import axes, draw
+from pyomo_sdro.common.drawing import axes, draw
 from pyomo_sdro.errors import DataError, listing
 from pyomo_sdro.solvers.results import Results
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.drawing import axes, draw, literal
+from pyomo_sdro.common.drawing import axes, draw, literal
 from pyomo_sdro.modeling.scenario_tree import ScenarioTree, TreeNode
 
 _MOST_LABELLED = 14  # nodes of one stage

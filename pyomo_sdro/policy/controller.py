@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, IntArray, distinct_rows
-from pyomo_sdro.engine.box import Box
-from pyomo_sdro.engine.elastic import situation
-from pyomo_sdro.engine.extensive_form import ExtensiveForm
-from pyomo_sdro.engine.extensive_solver import ExtensiveSolver, Solved
+from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.engine.control.plan import Plan, Step
+from pyomo_sdro.engine.control.settings import Settings
+from pyomo_sdro.engine.control.verdicts import Infeasible, Unbounded
+from pyomo_sdro.engine.extensive.form import ExtensiveForm
+from pyomo_sdro.engine.extensive.solver import ExtensiveSolver, Solved
 from pyomo_sdro.engine.lp.batch import UNBOUNDED, Batch, LinearProgram, Pattern
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
-from pyomo_sdro.engine.plan import Plan, Step
-from pyomo_sdro.engine.settings import Settings
-from pyomo_sdro.engine.value_model import ValueModel
-from pyomo_sdro.engine.verdicts import Infeasible, Unbounded
+from pyomo_sdro.engine.stages.box import Box
+from pyomo_sdro.engine.stages.elastic import situation
+from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import PolicyError
 from pyomo_sdro.graph.outcomes import Outcomes
 from pyomo_sdro.graph.policy_graph import PolicyGraph
@@ -24,7 +24,7 @@ from pyomo_sdro.graph.scaling import Prepared
 
 
 @dataclass(frozen=True)
-class Rule:
+class DecisionRule:
     """All that deciding takes. It can travel to a worker."""
 
     prepared: Prepared
@@ -44,7 +44,7 @@ class Decided:
 class Controller:
     """Follows the plan where it has an entry. Elsewhere it solves the stage with its cuts, or the rest of the tree."""
 
-    def __init__(self, rule: Rule) -> None:
+    def __init__(self, rule: DecisionRule) -> None:
         self._rule, self._graph = rule, rule.prepared.graph
         self._model = ValueModel(self._graph, Settings(lp_solver=rule.lp_solver), rule.prepared.units.magnitude)
         self._model.pools = dict(rule.pools)
@@ -73,24 +73,24 @@ class Controller:
         self, stage: int, wanted: IntArray, nodes: IntArray, points: Array, states: Array, made: Decided
     ) -> None:
         model, problem = self._model, self._graph.stages[stage]
-        filled, mixed = model.data[stage].fill(points), problem.integer.any()
+        realisations, mixed = model.data[stage].fill(points), problem.integer.any()
         if len(problem.rows) > 50 and not np.ptp(states, axis=0).any():
-            wanted = filled.tour[np.isin(filled.tour, wanted)]
+            wanted = realisations.tour[np.isin(realisations.tour, wanted)]
         for node in np.unique(nodes[wanted]).tolist():
             members = wanted[nodes[wanted] == node]
             solver = model.new_solver(node, mip=(1e-9, lambda: None)) if mixed else model.solver(node)
-            answers = solver.solve(filled, members, states[members], True)
-            solved = answers.status == 0
-            made.decisions[members[solved]] = answers.primal[solved, : len(problem.columns)]
-            made.reasons.update({int(members[at]): reason for at, reason in answers.reasons.items()})
-            for member in members[answers.status == UNBOUNDED].tolist():  # a run that was cut short may lack the cuts
-                boxed = Box(model.magnitude).solve(solver, filled, np.array([member]), states[member])
+            solutions = solver.solve(realisations, members, states[members], True)
+            solved = solutions.status == 0
+            made.decisions[members[solved]] = solutions.primal[solved, : len(problem.columns)]
+            made.reasons.update({int(members[at]): reason for at, reason in solutions.reasons.items()})
+            for member in members[solutions.status == UNBOUNDED].tolist():  # a run that was cut short may lack the cuts
+                boxed = Box(model.magnitude).solve(solver, realisations, np.array([member]), states[member])
                 if boxed.status[0]:
                     made.reasons[member] = f"{situation(problem, points[member], '')}, the objective has no limit."
                 else:
                     made.decisions[member] = boxed.primal[0, : len(problem.columns)]
             if made.duals.shape[1] and not mixed:
-                made.duals[members] = solver.all_row_duals(filled, members, states[members])
+                made.duals[members] = solver.all_row_duals(realisations, members, states[members])
 
     def _solve_rest(self, node: int, state: Array, only: Outcomes | None) -> tuple[ExtensiveSolver, Solved]:
         graph = self._rule.solved

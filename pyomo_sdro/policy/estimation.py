@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, distinct_rows
-from pyomo_sdro.engine.workers import Crew
+from pyomo_sdro.common.arrays import Array, distinct_rows
+from pyomo_sdro.engine.parallel.workers import WorkerPool
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Stream, generator
 from pyomo_sdro.graph.paths import Scenarios, drawn
 from pyomo_sdro.graph.policy_graph import PolicyGraph
-from pyomo_sdro.policy.controller import Rule
+from pyomo_sdro.policy.controller import DecisionRule
 from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.risk.kinked import Kinked
@@ -48,7 +48,7 @@ def interval(criterion: Criterion, costs: Array, points: Array) -> Interval:
     return Interval.of(sections, measured(criterion, costs, points) if criterion.ambiguity is None else None)
 
 
-def _most_draws(rule: Rule, asked: bool) -> int:
+def _most_draws(rule: DecisionRule, asked: bool) -> int:
     """Unless a precision is asked for, the estimate must not take much longer than the solve."""
     stages = rule.prepared.graph.stages
     if asked:
@@ -59,7 +59,12 @@ def _most_draws(rule: Rule, asked: bool) -> int:
 
 
 def estimate(
-    rule: Rule, seed: int, precision: float | None, samples: int, crew: Crew | None, check: Callable[[], None]
+    rule: DecisionRule,
+    seed: int,
+    precision: float | None,
+    samples: int,
+    worker_pool: WorkerPool | None,
+    check: Callable[[], None],
 ) -> tuple[Interval | None, str]:
     """Return the interval in the user's units, or None with the reason.
 
@@ -74,7 +79,7 @@ def estimate(
     count = _SECTIONS * samples if criterion.ambiguity is not None else min(1000 if criterion.neutral else 4000, most)
     for stream in (0, 1):
         scenarios: Scenarios = drawn(graph, count, generator(seed, Stream.EVALUATION, stream))
-        trace = roll_out(rule, scenarios, crew=crew, check=check)
+        trace = roll_out(rule, scenarios, worker_pool=worker_pool, check=check)
         if trace.reasons:
             return (
                 None,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 
 
 class Interval(NamedTuple):

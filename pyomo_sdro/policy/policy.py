@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro import drawing
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import is_count, is_number
-from pyomo_sdro.engine.stage_data import StageData
-from pyomo_sdro.engine.workers import hire, one_thread
+from pyomo_sdro.common import drawing
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import is_count, is_number
+from pyomo_sdro.common.text import PathLike
+from pyomo_sdro.engine.parallel.workers import one_thread, start_workers
+from pyomo_sdro.engine.stages.stage_data import StageData
 from pyomo_sdro.errors import DataError, OptionError, PolicyError, SdroWarning, TooLargeError, listing
 from pyomo_sdro.graph.names import Names, split
 from pyomo_sdro.graph.outcomes import MOST_NUMBERS, Stream, generator, sampled
@@ -20,11 +21,10 @@ from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.graph.scaling import Prepared, prepare
 from pyomo_sdro.policy import scenarios as sources
 from pyomo_sdro.policy import signature, storage
-from pyomo_sdro.policy.controller import Controller, Rule
+from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.policy.simulation import Simulation
 from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
-from pyomo_sdro.text import PathLike
 
 
 class Decision(dict[str, float]):
@@ -71,13 +71,13 @@ class Policy:
         )
 
     @cached_property
-    def _rule(self) -> Rule:
+    def _rule(self) -> DecisionRule:
         prepared, snapshot, origin = self._prepared, self._snapshot, self._snapshot.origin
         solved = prepared.graph if origin.lookahead else None
         if solved is not None and origin.samples is not None:
             solved = sampled(solved, origin.samples, origin.seed, origin.replication)
         plan = plan_of(snapshot, prepared) if self._follows_plan else {}
-        return Rule(prepared, solved, pools_of(snapshot, prepared), plan, self._lp_solver)
+        return DecisionRule(prepared, solved, pools_of(snapshot, prepared), plan, self._lp_solver)
 
     @cached_property
     def _signature(self) -> signature.Signature:
@@ -131,7 +131,7 @@ class Policy:
                 "So many paths of all variables do not fit in memory. Pass variables=[...], or fewer paths."
             )
         with one_thread():
-            trace = roll_out(self._rule, scenarios, kept, duals, hire(workers))
+            trace = roll_out(self._rule, scenarios, kept, duals, start_workers(workers))
         if trace.reasons and not allow_infeasible:
             path = min(trace.reasons)
             raise PolicyError(

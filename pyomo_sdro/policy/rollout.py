@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, IntArray
-from pyomo_sdro.engine.workers import Crew, spread
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.parallel.workers import WorkerPool, spread
 from pyomo_sdro.graph.paths import Scenarios
-from pyomo_sdro.policy.controller import Controller, Rule
+from pyomo_sdro.policy.controller import Controller, DecisionRule
 
 _BLOCK = 1000  # paths. Each block starts from new LPs, so the answer does not depend on who runs it.
 
@@ -28,16 +28,16 @@ class Trace:
 
 
 def roll_out(
-    rule: Rule,
+    rule: DecisionRule,
     scenarios: Scenarios,
     kept: list[IntArray] | None = None,
     duals: bool = False,
-    crew: Crew | None = None,
+    worker_pool: WorkerPool | None = None,
     check: Callable[[], None] = lambda: None,
 ) -> Trace:
     kept = kept or [np.zeros(0, dtype=np.int64)] * len(scenarios.nodes)
     tasks = [(scenarios[start : start + _BLOCK], kept, duals) for start in range(0, len(scenarios), _BLOCK)]
-    blocks = [block for _, block in sorted(spread(crew, rule, _block, tasks, check), key=lambda pair: pair[0])]
+    blocks = [block for _, block in sorted(spread(worker_pool, rule, _block, tasks, check), key=lambda pair: pair[0])]
     return Trace(
         np.vstack([block.costs for block in blocks]),
         [np.vstack(parts) for parts in zip(*(block.decisions for block in blocks), strict=True)],
@@ -46,7 +46,7 @@ def roll_out(
     )
 
 
-def _block(rule: Rule, task: tuple[Scenarios, list[IntArray], bool]) -> Trace:
+def _block(rule: DecisionRule, task: tuple[Scenarios, list[IntArray], bool]) -> Trace:
     (scenarios, kept, duals), prepared, controller = task, rule.prepared, Controller(rule)
     count, units = len(scenarios), prepared.units
     trace = Trace(np.full((count, len(kept)), np.nan), [], [], {})

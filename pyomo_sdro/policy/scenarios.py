@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.distributions.joint import Joint
 from pyomo_sdro.distributions.paths import ONLY, read_paths

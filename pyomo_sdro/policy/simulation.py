@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro import drawing
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common import drawing
+from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.graph.names import relative
 from pyomo_sdro.graph.paths import Scenarios
 from pyomo_sdro.graph.policy_graph import PolicyGraph

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.engine.control.plan import Plan, Step
 from pyomo_sdro.engine.lp.cut_pool import CutPool, Cuts
-from pyomo_sdro.engine.plan import Plan, Step
 from pyomo_sdro.graph.scaling import Prepared
 
 

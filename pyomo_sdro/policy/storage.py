@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.text import PathLike, replacing
+from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.lp.cut_pool import Cuts
-from pyomo_sdro.engine.plan import Step
 from pyomo_sdro.errors import FormatError, SdroError, TooLargeError
 from pyomo_sdro.policy.signature import Signature
 from pyomo_sdro.policy.snapshot import NodeCuts, Origin, Snapshot
-from pyomo_sdro.text import PathLike, replacing
 
 FORMAT, VERSION = "pyomo-sdro policy", 1
 _MOST_BYTES = 2**31  # unpacked

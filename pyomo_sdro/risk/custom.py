@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import returned_weights
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import returned_weights
 from pyomo_sdro.risk.measure import Measure
 from pyomo_sdro.risk.oracle import Weights, coherent
 

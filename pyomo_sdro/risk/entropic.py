@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import check_number
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import check_number
 from pyomo_sdro.risk.measure import Measure
 from pyomo_sdro.risk.oracle import Weights, coherent
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pyomo_sdro.checks import check_number
+from pyomo_sdro.common.checks import check_number
 from pyomo_sdro.risk.kinked import Kinked
 
 

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import spelled
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import spelled
 from pyomo_sdro.risk.oracle import Epigraph, Weights
 
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 
 
 @dataclass(frozen=True)

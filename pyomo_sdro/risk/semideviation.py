@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.checks import check_number
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.checks import check_number
 from pyomo_sdro.risk.measure import Measure
 from pyomo_sdro.risk.oracle import Epigraph, Weights, coherent
 

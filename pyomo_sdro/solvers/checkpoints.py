@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+from pyomo_sdro.common.text import PathLike
 from pyomo_sdro.errors import FormatError, OptionError, SdroWarning
 from pyomo_sdro.policy.policy import Policy
-from pyomo_sdro.text import PathLike
 
 
 class Checkpoints:

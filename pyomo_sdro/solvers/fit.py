@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pyomo_sdro.algorithms.job import has_one_start
-from pyomo_sdro.engine.sweep import walkable
+from pyomo_sdro.engine.multistage.sweep import walkable
 from pyomo_sdro.errors import OptionError, TooLargeError, UnsupportedError, listing
 from pyomo_sdro.graph.outcomes import MOST_OUTCOMES, listable, noise_size, sampled, tree_sizes
 from pyomo_sdro.graph.policy_graph import PolicyGraph

@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from pyomo_sdro.engine.run import Row
+from pyomo_sdro.engine.control.run import Row
 from pyomo_sdro.graph.outcomes import tree_sizes
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.summary import magnitudes, scaling_warnings

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from pyomo_sdro.checks import is_count, is_number
-from pyomo_sdro.engine.settings import Settings
-from pyomo_sdro.engine.variants import VARIANTS
+from pyomo_sdro.common.checks import is_count, is_number
+from pyomo_sdro.engine.control.settings import Settings
+from pyomo_sdro.engine.stages.variants import VARIANTS
 from pyomo_sdro.errors import OptionError
 from pyomo_sdro.policy.policy import Policy
 

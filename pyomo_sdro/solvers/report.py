@@ -5,7 +5,7 @@ import pandas as pd
 from pyomo.opt import SolverStatus, TerminationCondition
 
 from pyomo_sdro.algorithms.replications import Replicated
-from pyomo_sdro.engine.run import Findings, Row, relative_gap
+from pyomo_sdro.engine.control.run import Findings, Row, relative_gap
 from pyomo_sdro.graph.names import relative
 from pyomo_sdro.graph.scaling import Prepared
 from pyomo_sdro.policy.interval import Interval
@@ -94,7 +94,10 @@ def add_values(results: Results, found: Findings, prepared: Prepared) -> None:
 
 
 def add_replications(results: Results, replicated: Replicated, prepared: Prepared, samples: int | None) -> None:
-    bounds, founds = prepared.user_value(1.0) * replicated.bounds, [each.found for each in replicated.products.values()]
+    bounds, founds = (
+        prepared.user_value(1.0) * replicated.bounds,
+        [each.found for each in replicated.run_results.values()],
+    )
     results.replications = pd.DataFrame(
         {
             "bound": bounds,
@@ -102,7 +105,7 @@ def add_replications(results: Results, replicated: Replicated, prepared: Prepare
             "iterations": [len(found.history) for found in founds],
             "seconds": [found.history[-1].seconds for found in founds],
         },
-        index=pd.Index(list(replicated.products), name="replication"),
+        index=pd.Index(list(replicated.run_results), name="replication"),
     )
     if np.isfinite(bounds).all():
         results.objective, results.objective_kind = float(bounds.mean()), "estimate"

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from pyomo.opt import SolverResults
 
-from pyomo_sdro import drawing
+from pyomo_sdro.common import drawing
 from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.policy import Policy
 

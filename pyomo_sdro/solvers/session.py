@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, Product
+from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, RunResult
 from pyomo_sdro.algorithms.job import Job, first_decision, has_one_start
 from pyomo_sdro.algorithms.replications import Replicated, replicate
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.engine.run import Findings, Row, Run
-from pyomo_sdro.engine.value_model import ValueModel
-from pyomo_sdro.engine.verdicts import Stopped
-from pyomo_sdro.engine.workers import hire, one_thread
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.engine.control.run import Findings, Row, Run
+from pyomo_sdro.engine.control.verdicts import Stopped
+from pyomo_sdro.engine.parallel.workers import one_thread, start_workers
+from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import prepare
@@ -35,7 +35,7 @@ _COMPILING = 60  # seconds. A shorter time limit is not spent on compiling the k
 
 
 def _kernel_is_cached() -> bool:
-    from pyomo_sdro.compiled import is_cached
+    from pyomo_sdro.common.compiled import is_cached
     from pyomo_sdro.engine.lp.kernel import solve_batch
 
     return is_cached(solve_batch)
@@ -57,7 +57,11 @@ class Session:
         resumed = resuming.fitting(options.resume, prepared, options.samples, options.seed) if options.resume else None
         self._job = Job(solver, prepared, options.samples, options.settings(solver), resumed)
         self._run = Run(self._job.settings, started + options.time_limit, started)
-        self._run.crew, self._run.watch, self._run.interrupted = hire(options.workers), self._watch, self._poll
+        self._run.worker_pool, self._run.watch, self._run.interrupted = (
+            start_workers(options.workers),
+            self._watch,
+            self._poll,
+        )
         total = options.replications if options.replications > 1 else options.iteration_limit
         self._log, self._checkpoints = Log(options.tee, options.progress, total), Checkpoints(options.checkpoint)
         self._rows: list[Row] = []
@@ -68,19 +72,19 @@ class Session:
         job, options, replicated = self._job, self._options, None
         if options.tee:
             self._log.describe(job.solver, job.graph(0), job.prepared.declared, self._reason)
-        with self._gentle_interrupts(), one_thread(), contextlib.closing(self._log):
+        with self._deferred_interrupts(), one_thread(), contextlib.closing(self._log):
             if options.replications > 1:
                 replicated = replicate(job, options.replications, self._run, self._follow_replications)
-            product = replicated.chosen if replicated else job.run(self._run, self._follow_model)
-            assert product is not None
-            results = self._results(product, replicated)
+            run_result = replicated.chosen if replicated else job.run(self._run, self._follow_model)
+            assert run_result is not None
+            results = self._results(run_result, replicated)
         results.solver.name, results.solver.termination_message = job.solver, results.message
         results.seconds = results.solver.time = time.monotonic() - self._run.started
         self._log.say(str(results))
         return results
 
     @contextlib.contextmanager
-    def _gentle_interrupts(self) -> Iterator[None]:
+    def _deferred_interrupts(self) -> Iterator[None]:
         """The first Ctrl-C ends the run between two solves, where all is consistent. The second ends it at once."""
 
         def note(number: int, frame: FrameType | None) -> None:
@@ -113,40 +117,40 @@ class Session:
         return isinstance(stop, bool | np.bool_) and bool(stop)
 
     def _follow_model(self, model: ValueModel) -> None:
-        self._so_far = lambda: self._policy(Product.of(model, self._run), None)
+        self._so_far = lambda: self._policy(RunResult.of(model, self._run), None)
 
     def _follow_replications(self, replicated: Replicated) -> None:
-        first, product = next(iter(replicated.products.items()))
-        self._so_far = lambda: self._policy(product, replace(replicated, replication=first))
+        first, run_result = next(iter(replicated.run_results.items()))
+        self._so_far = lambda: self._policy(run_result, replace(replicated, replication=first))
 
-    def _policy(self, product: Product, replicated: Replicated | None) -> Policy:
-        job, products = (
+    def _policy(self, run_result: RunResult, replicated: Replicated | None) -> Policy:
+        job, run_results = (
             self._job,
-            list(replicated.products.values()) if replicated and replicated.products else [product],
+            list(replicated.run_results.values()) if replicated and replicated.run_results else [run_result],
         )
-        proven, replication = product.found.sample_size is None, replicated.replication if replicated else 0
+        proven, replication = run_result.found.sample_size is None, replicated.replication if replicated else 0
         origin = snapshot.Origin(
             job.solver, job.samples, job.settings.seed, replication, proven, job.solver == "extensive"
         )
-        memories: list[dict[str, Array]] = [each.memory for each in products if each.memory]
+        memories: list[dict[str, Array]] = [each.memory for each in run_results if each.memory]
         return Policy(
             job.prepared,
-            snapshot.take(job.prepared, origin, product.pools, product.found.plan, memories),
+            snapshot.take(job.prepared, origin, run_result.pools, run_result.found.plan, memories),
             True,
             job.settings.lp_solver,
         )
 
-    def _results(self, product: Product, replicated: Replicated | None) -> Results:
-        job, found, prepared = self._job, product.found, self._job.prepared
+    def _results(self, run_result: RunResult, replicated: Replicated | None) -> Results:
+        job, found, prepared = self._job, run_result.found, self._job.prepared
         results = report.base(found, prepared, self._rows)
         results.solver_name, results.samples = job.solver, job.samples or found.sample_size
         if found.stopped_by not in NO_POLICY:
             report.add_values(results, found, prepared)
-            results.policy = self._policy(product, replicated)
-            if replicated and replicated.products:
+            results.policy = self._policy(run_result, replicated)
+            if replicated and replicated.run_results:
                 report.add_replications(results, replicated, prepared, job.samples)
             if 0 in found.plan and has_one_start(prepared.graph):
-                stage, values = prepared.graph.stages[0], first_decision(product) * prepared.units.columns[0] + 0.0
+                stage, values = prepared.graph.stages[0], first_decision(run_result) * prepared.units.columns[0] + 0.0
                 results.first_stage = dict(zip(stage.columns[: stage.declared], values.tolist(), strict=False))
             elif has_one_start(prepared.graph):
                 results.message += " It has no first decision yet."
@@ -154,18 +158,18 @@ class Session:
                 results.message += " The first stage is random, so policy.decide gives its decision."
             results.message += self._checkpoints.finish(results.policy)
             if found.stopped_by not in CUT_SHORT:
-                self._add_estimate(results, product, replicated)
-        results.message += self._scope(found, replicated.products.values() if replicated else ())
+                self._add_estimate(results, run_result, replicated)
+        results.message += self._scope(found, replicated.run_results.values() if replicated else ())
         return results
 
-    def _add_estimate(self, results: Results, product: Product, replicated: Replicated | None) -> None:
+    def _add_estimate(self, results: Results, run_result: RunResult, replicated: Replicated | None) -> None:
         job, options = self._job, self._options
         if results.objective_kind == "exact" and options.precision is None:
             return
-        rule = job.rule(product, replicated.replication if replicated else 0)
+        rule = job.rule(run_result, replicated.replication if replicated else 0)
         try:
             interval, remark = estimate(
-                rule, options.seed, options.precision, results.samples or 1000, self._run.crew, self._run.check
+                rule, options.seed, options.precision, results.samples or 1000, self._run.worker_pool, self._run.check
             )
         except (Stopped, KeyboardInterrupt, NumericalError):
             interval, remark = None, " The estimate on fresh draws was not finished."
@@ -178,7 +182,7 @@ class Session:
                 remark = " The estimate is less precise than asked for."
         results.message += remark
 
-    def _scope(self, found: Findings, replications: Collection[Product]) -> str:
+    def _scope(self, found: Findings, replications: Collection[RunResult]) -> str:
         """Say which problem the figures are about."""
         job, text, count = self._job, "", len(replications)
         if count > 1 and found.stopped_by in CUT_SHORT:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro import drawing
 from pyomo_sdro.algorithms.job import has_one_start
-from pyomo_sdro.checks import is_count, is_number
+from pyomo_sdro.common import drawing
+from pyomo_sdro.common.checks import is_count, is_number
 from pyomo_sdro.errors import OptionError, PolicyError, listing
 from pyomo_sdro.graph.outcomes import Stream, generator
 from pyomo_sdro.graph.paths import drawn

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro import drawing
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common import drawing
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import ModelError, OptionError
 from pyomo_sdro.graph.outcomes import Stream, generator, sampled
 from pyomo_sdro.graph.paths import listed_or_drawn

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro import drawing
-from pyomo_sdro.arrays import Array
-from pyomo_sdro.engine.extensive_form import ExtensiveForm
-from pyomo_sdro.engine.extensive_solver import ExtensiveSolver
-from pyomo_sdro.engine.verdicts import Infeasible, Unbounded
+from pyomo_sdro.common import drawing
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.engine.control.verdicts import Infeasible, Unbounded
+from pyomo_sdro.engine.extensive.form import ExtensiveForm
+from pyomo_sdro.engine.extensive.solver import ExtensiveSolver
 from pyomo_sdro.errors import UnsupportedError
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Stream, generator, sampled
@@ -86,8 +86,8 @@ def value_of_information(model: Any, solver: str = "sdro", paths: int = 2000, **
     held = with_first_decision(prepared.declared, on_means.first_stage)
     if (policy := solve_graph(results.solver_name, held, {**options, "samples": samples}).policy) is not None:
         naive = totals(policy, scenarios)
-    foreseen = np.array(
-        [_foreseen(prepared, [points[path] for points in scenarios.points]) for path in range(len(scenarios))]
+    wait_and_see = np.array(
+        [_wait_and_see(prepared, [points[path] for points in scenarios.points]) for path in range(len(scenarios))]
     )
 
     def figure(costs: Array, sense: int) -> Interval:
@@ -96,9 +96,9 @@ def value_of_information(model: Any, solver: str = "sdro", paths: int = 2000, **
     rows = {
         "plan for the mean": figure(naive, graph.sense),
         "stochastic solution": figure(stochastic, graph.sense),
-        "perfect foresight": figure(foreseen, graph.sense),
+        "perfect foresight": figure(wait_and_see, graph.sense),
         "value of the stochastic solution": figure(naive - stochastic, 1),
-        "value of perfect information": figure(stochastic - foreseen, 1),
+        "value of perfect information": figure(stochastic - wait_and_see, 1),
     }
     study = Information(
         pd.DataFrame(list(rows.values()), index=list(rows)).rename(columns={"mean": "value"}), graph.sense
@@ -134,7 +134,7 @@ def _along(graph: PolicyGraph, points: list[Array]) -> PolicyGraph:
     return replace(graph, stages=stages, nodes=tuple(nodes))
 
 
-def _foreseen(prepared: Prepared, points: list[Array]) -> float:
+def _wait_and_see(prepared: Prepared, points: list[Array]) -> float:
     graph = _along(prepared.graph, points)
     try:
         return prepared.units.cost * next(ExtensiveSolver(graph, ExtensiveForm(graph), 1e-7).solutions()).value

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro import drawing
-from pyomo_sdro.checks import is_count
+from pyomo_sdro.common import drawing
+from pyomo_sdro.common.checks import is_count
 from pyomo_sdro.distributions.law import FiniteLaw
 from pyomo_sdro.errors import DataError, ModelError, OptionError
 from pyomo_sdro.graph.outcomes import Stream, generator

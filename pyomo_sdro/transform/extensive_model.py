@@ -6,8 +6,8 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from pyomo_sdro.checks import is_count
-from pyomo_sdro.engine.extensive_form import ExtensiveForm
+from pyomo_sdro.common.checks import is_count
+from pyomo_sdro.engine.extensive.form import ExtensiveForm
 from pyomo_sdro.errors import OptionError, TooLargeError, UnsupportedError
 from pyomo_sdro.graph.lifting import lifted
 from pyomo_sdro.graph.outcomes import MOST_OUTCOMES, listable, sampled

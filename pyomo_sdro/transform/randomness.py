@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.distributions.joint import Joint
 from pyomo_sdro.distributions.paths import ONLY
 from pyomo_sdro.errors import DataError, ModelError, listing

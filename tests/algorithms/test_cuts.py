@@ -8,12 +8,12 @@ import pytest
 from scipy import stats
 
 import pyomo_sdro as sdro
-from pyomo_sdro.engine.decomposer import Decomposer
-from pyomo_sdro.engine.run import Run
-from pyomo_sdro.engine.sample import Sample
-from pyomo_sdro.engine.settings import Settings
-from pyomo_sdro.engine.two_stage import TwoStage
-from pyomo_sdro.engine.value_model import ValueModel
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.control.settings import Settings
+from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.engine.two_stage.problem import TwoStage
+from pyomo_sdro.engine.two_stage.sample import Sample
+from pyomo_sdro.engine.two_stage.stochastic_decomposition import StochasticDecomposition
 from pyomo_sdro.graph.scaling import prepare
 from tests.models import reservoir, solve
 
@@ -62,17 +62,17 @@ def test_every_cut_that_drsd_keeps_lies_below_the_exact_sample_function(componen
         np.random.default_rng(0),
     )
     problem = TwoStage(ValueModel(prepared.graph, settings, prepared.units.magnitude))
-    decomposer, closest = Decomposer(problem, Run(settings), Sample(problem, listed=False)), np.inf
+    decomposition, closest = StochasticDecomposition(problem, Run(settings), Sample(problem, listed=False)), np.inf
     exact = ValueModel(prepared.graph, replace(settings, lp_solver="highs"), 1.0)
-    while decomposer.sample.size < 40:
-        decomposer.iterate()
-        bundle = decomposer.bundle
-        exact.set_outcomes(1, decomposer.sample.outcomes())
+    while decomposition.sample.size < 40:
+        decomposition.iterate()
+        bundle = decomposition.bundle
+        exact.set_outcomes(1, decomposition.sample.outcomes())
         for state in [*bundle.states, bundle.states[0] * rng.uniform(0, 2, bundle.states.shape[1])]:
             value = exact.branching(1).weigh(exact.solve_children(1, state).values).value
             room = (value - (bundle.intercepts + bundle.slopes @ state).max()) / (1 + abs(value))
             assert room >= -1e-8
-            closest = min(closest, room) if decomposer.sample.size > 20 else closest
+            closest = min(closest, room) if decomposition.sample.size > 20 else closest
     assert closest < 0.02, "valid, but too loose to be of use"
 
 

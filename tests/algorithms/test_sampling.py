@@ -9,7 +9,7 @@ from scipy import stats
 
 import pyomo_sdro as sdro
 from examples import cascade, hydrothermal, inventory_tree
-from pyomo_sdro.engine.bundle import Bundle
+from pyomo_sdro.engine.two_stage.bundle import Bundle
 from tests.models import newsvendor, reservoir, solve
 
 UNIFORM = stats.uniform(50, 100)
@@ -179,7 +179,7 @@ def test_an_unstable_iteration_leaves_the_window_when_observations_come_in_batch
         return replace(cut, stability=0.0) if self.sample.size == 250 else cut
 
     monkeypatch.setattr(Bundle, "form", shaken)
-    monkeypatch.setattr("pyomo_sdro.engine.decomposer._ONE_BY_ONE", 260)
+    monkeypatch.setattr("pyomo_sdro.engine.two_stage.stochastic_decomposition._ONE_BY_ONE", 260)
     results = solve("sd", newsvendor(stats.uniform(50, 100)), tolerance="nominal", precision=0.1)
     assert results.stopped_by == "in_sample" and 400 < results.samples < 5000
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pyomo_sdro as sdro
-from pyomo_sdro import highs
+from pyomo_sdro.common import highs
 from tests.models import newsvendor, reservoir, solve
 
 GAMMA = stats.gamma(25, scale=4)

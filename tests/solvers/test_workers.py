@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import pyomo_sdro as sdro
-from pyomo_sdro.engine.workers import LocalCrew
+from pyomo_sdro.engine.parallel.workers import ProcessPool
 from tests.models import newsvendor, reservoir, solve
 
 GAMMA = stats.gamma(25, scale=4)
@@ -66,7 +66,7 @@ def test_a_worker_that_dies_costs_nothing_but_time(solver, workers):
 
     def kill_one(row):
         if not killed:
-            own = LocalCrew._executors[0]._processes if workers == 2 else workers.run(os.getpid).values()
+            own = ProcessPool._executors[0]._processes if workers == 2 else workers.run(os.getpid).values()
             killed.append(next(iter(own)))
             os.kill(killed[0], signal.SIGKILL)
 

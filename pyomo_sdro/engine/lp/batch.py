@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, DOUBTFUL = 0, 1, 2, 3  # the last never leaves a solver
 

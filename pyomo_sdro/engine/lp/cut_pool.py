@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.arrays import Array, IntArray, grown
+from pyomo_sdro.common.arrays import Array, IntArray, grown
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro import highs
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common import highs
+from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, LinearProgram, Solutions
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 

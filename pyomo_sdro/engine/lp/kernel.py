@@ -8,8 +8,8 @@ All compiled functions that call each other are in this file, because Numba's ca
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, IntArray
-from pyomo_sdro.compiled import compiled_in_place, inner
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.common.compiled import compiled_in_place, inner
 from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, Pattern, Solutions
 from pyomo_sdro.engine.lp.kernel_data import (
     AT_LOWER,

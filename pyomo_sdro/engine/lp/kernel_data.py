@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, IntArray
+from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import LinearProgram
 from pyomo_sdro.graph.scaling import equilibrate
 

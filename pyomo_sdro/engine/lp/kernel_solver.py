@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_sdro.arrays import Array, IntArray, grown
+from pyomo_sdro.common.arrays import Array, IntArray, grown
 from pyomo_sdro.engine.lp import kernel, kernel_data
 from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, LinearProgram, Solutions
 from pyomo_sdro.engine.lp.cut_pool import CutPool

@@ -1,0 +1,1 @@
+"""What every layer may use: arrays, checks, files, and the doors to HiGHS, Numba and Matplotlib."""

@@ -1,0 +1,1 @@
+"""What a run is told, what it has found, and how it ends."""

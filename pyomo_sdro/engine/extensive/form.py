@@ -1,0 +1,199 @@
+"""The whole tree as one linear program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.errors import TooLargeError
+from pyomo_sdro.graph.criterion import Criterion
+from pyomo_sdro.graph.outcomes import Outcomes, list_outcomes, tree_sizes
+from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
+from pyomo_sdro.graph.stage import Kind, StageProblem
+
+MOST_NUMBERS = 30_000_000  # columns, rows and coefficients together
+_MOST_EPIGRAPH_ROWS = 20_000  # beyond that, a criterion is cheaper as cutting planes
+
+
+@dataclass(frozen=True)
+class Fork:
+    """The histories that end in one node, and their children, which follow each other in the next layer."""
+
+    criterion: Criterion
+    outcomes: Outcomes
+    parents: IntArray  # (histories,)
+    children: IntArray  # (histories, outcomes)
+    written: bool  # whether the criterion is in the matrix
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One copy of a stage for each history."""
+
+    stage: StageProblem
+    forks: list[Fork]
+    nodes: IntArray  # (copies,)
+    points: Array  # (copies, dimension)
+    entries: Array  # (copies, entries)
+    columns: IntArray  # (copies, columns)
+    incoming: IntArray  # (copies, incoming) columns
+    rows: IntArray  # (copies, rows)
+    futures: IntArray  # (copies of the layer before,) the column of each one's future cost. Empty for the plain mean.
+    values: IntArray  # (copies,) the column of each one's own and future cost. Likewise.
+
+
+def check_size(graph: PolicyGraph, node: int = ROOT) -> None:
+    sizes, stages = tree_sizes(graph, node), graph.stages[graph.nodes[node].stage + 1 :]
+    widths = (len(s.columns) + len(s.rows) + s.matrix.nnz + s.technology.nnz + len(s.entries.kind) + 1 for s in stages)
+    if sum(size * width for size, width in zip(sizes, widths, strict=True)) > MOST_NUMBERS:
+        count = f"{sizes[-1]:.3g}" if sizes[-1] < np.inf else "more than 1e308"
+        other = "lshaped" if len(graph.stages) == 2 else "drsddp"
+        raise TooLargeError(
+            f"The extensive form has {count} scenarios, and more than the limit of {MOST_NUMBERS:,} numbers. "
+            f"Use the solver '{other}', which does not write the tree out, or pass a small samples=N."
+        )
+
+
+class ExtensiveForm:
+    """The subtree after a node, from a state that is held in the first columns.
+
+    With `only`, the subtree is that of these given outcomes, under the plain mean. With `whole`, every criterion is
+    written into the matrix. Otherwise those that are curved or huge are left to cutting planes.
+    """
+
+    def __init__(
+        self,
+        graph: PolicyGraph,
+        node: int = ROOT,
+        state: Array | None = None,
+        only: Outcomes | None = None,
+        whole: bool = False,
+    ):
+        check_size(graph, node if only is None else int(only.nodes[0]))
+        self._columns: list[tuple[Array, Array, BoolArray]] = []
+        self._rows: list[tuple[Array, Array]] = []
+        self._triples: list[tuple[IntArray, IntArray, Array]] = []
+        self._costs: list[tuple[IntArray, Array]] = []
+        self.column_count = self.row_count = 0
+        self.offset, self._whole, first = 0.0, whole, graph.nodes[node].stage + 1
+        self.neutral = all(each.criterion.neutral for each in graph.nodes if each.stage >= first - 1)
+        state = np.zeros(0) if state is None else state
+        handed, nodes, reach = self._add_columns(state[None], state[None]), np.array([node]), np.ones(1)
+        self.layers: list[Layer] = []
+        futures = np.zeros(0, dtype=np.int64) if self.neutral else self._add_free(1)
+        self._costs.append((futures, np.ones(len(futures))))
+        for stage in graph.stages[first:]:
+            forks = self._forks(graph, nodes, only if not self.layers else None)
+            parents = np.concatenate([np.repeat(fork.parents, fork.children.shape[1]) for fork in forks])
+            nodes, points, chance = (
+                np.concatenate([np.concatenate([getattr(fork.outcomes, part)] * len(fork.parents)) for fork in forks])
+                for part in ("nodes", "points", "probabilities")
+            )
+            reach, entries = reach[parents] * chance, stage.fill(points)
+            columns, rows = self._add_copies(stage, entries, handed[parents])
+            values = futures[:0] if self.neutral else self._add_free(len(nodes))
+            self.layers.append(
+                Layer(stage, forks, nodes, points, entries, columns, handed[parents], rows, futures, values)
+            )
+            futures = futures[:0] if self.neutral or stage is graph.stages[-1] else self._add_free(len(nodes))
+            self._add_costs(self.layers[-1], reach, futures)
+            handed = columns[:, stage.state]
+        self.lower, self.upper, self.integer = (np.concatenate(part) for part in zip(*self._columns, strict=True))
+        self.row_lower, self.row_upper = (np.concatenate(part) for part in zip(*self._rows, strict=True))
+        row, column, value = (np.concatenate(part) for part in zip(*self._triples, strict=True))
+        self.matrix = sparse.csr_array((value, (row, column)), shape=(self.row_count, self.column_count))
+        self.matrix.eliminate_zeros()
+        column, value = (np.concatenate(part) for part in zip(*self._costs, strict=True))
+        self.cost = np.bincount(column, value, self.column_count).astype(float)
+        del self._columns, self._rows, self._triples, self._costs
+
+    def _forks(self, graph: PolicyGraph, nodes: IntArray, only: Outcomes | None) -> list[Fork]:
+        order, forks, count = np.argsort(nodes, kind="stable"), [], 0
+        for parents in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1):
+            node = int(nodes[parents[0]])
+            outcomes, criterion = (
+                (only, Criterion()) if only else (list_outcomes(graph, node), graph.nodes[node].criterion)
+            )
+            size = len(outcomes.points)
+            small = criterion.epigraph_size(size) <= max(_MOST_EPIGRAPH_ROWS / len(parents), 20 * size)
+            children = count + np.arange(len(parents) * size).reshape(-1, size)
+            forks.append(Fork(criterion, outcomes, parents, children, self._whole or (criterion.linear and small)))
+            count += children.size
+        return forks
+
+    def _add_columns(self, lower: Array, upper: Array, integer: BoolArray | bool = False) -> IntArray:
+        self._columns.append((lower.ravel(), upper.ravel(), np.broadcast_to(integer, lower.shape).ravel()))
+        self.column_count += lower.size
+        return np.arange(self.column_count - lower.size, self.column_count).reshape(lower.shape)
+
+    def _add_free(self, count: int) -> IntArray:
+        return self._add_columns(np.full(count, -np.inf), np.full(count, np.inf))
+
+    def _add_rows(self, lower: Array, upper: Array) -> IntArray:
+        self._rows.append((lower.ravel(), upper.ravel()))
+        self.row_count += lower.size
+        return np.arange(self.row_count - lower.size, self.row_count).reshape(lower.shape)
+
+    def _put(self, rows: IntArray, columns: IntArray, values: Array | float) -> None:
+        rows, columns, spread = np.broadcast_arrays(rows, columns, values)
+        self._triples.append((rows.ravel(), columns.ravel(), spread.ravel()))
+
+    def _add_copies(self, stage: StageProblem, entries: Array, incoming: IntArray) -> tuple[IntArray, IntArray]:
+        bounds = [_filled(stage, entries, kind) for kind in (Kind.LOWER, Kind.UPPER, Kind.ROW_LOWER, Kind.ROW_UPPER)]
+        columns, rows = self._add_columns(bounds[0], bounds[1], stage.integer), self._add_rows(bounds[2], bounds[3])
+        for fixed, kind, targets in (
+            (stage.matrix, Kind.MATRIX, columns),
+            (stage.technology, Kind.TECHNOLOGY, incoming),
+        ):
+            fixed, at = fixed.tocoo(), stage.entries.of[kind]
+            self._put(rows[:, fixed.row], targets[:, fixed.col], fixed.data)
+            self._put(rows[:, stage.entries.row[at]], targets[:, stage.entries.column[at]], entries[:, at])
+        return columns, rows
+
+    def _add_costs(self, layer: Layer, reach: Array, futures: IntArray) -> None:
+        stage, entries = layer.stage, layer.entries
+        constant = stage.constant + entries[:, stage.entries.of[Kind.CONSTANT]].sum(axis=1)
+        columns = np.hstack([layer.columns, layer.incoming])
+        costs = np.hstack([_filled(stage, entries, Kind.COST), _filled(stage, entries, Kind.STATE_COST)])
+        if self.neutral:
+            self._costs.append((columns.ravel(), (reach[:, None] * costs).ravel()))
+            self.offset += float(reach @ constant)
+            return
+        rows = self._add_rows(constant, constant)
+        self._put(rows, layer.values, 1.0)
+        self._put(rows[:, None], columns, -costs)
+        self._put(rows[: len(futures)], futures, -1.0)
+        for fork in layer.forks:
+            if fork.written:
+                self._add_epigraph(fork, layer)
+
+    def _add_epigraph(self, fork: Fork, layer: Layer) -> None:
+        count, size = fork.children.shape
+        if count * fork.criterion.epigraph_size(size) > MOST_NUMBERS / 5:
+            raise TooLargeError(f"{fork.criterion.describe()} is too large to write out. Use fewer samples, or 'sdro'.")
+        form = fork.criterion.epigraph(fork.outcomes.points, fork.outcomes.probabilities)
+        own = self._add_columns(np.tile(form.lower, (count, 1)), np.tile(form.upper, (count, 1)))
+        columns, matrix = np.hstack([layer.values[fork.children], own]), form.matrix.tocoo()
+        rows = self._add_rows(
+            np.tile(np.append(form.row_lower, 0.0), (count, 1)), np.full((count, matrix.shape[0] + 1), np.inf)
+        )
+        self._put(rows[:, matrix.row], columns[:, matrix.col], matrix.data)
+        self._put(rows[:, -1:], columns, -form.objective)
+        self._put(rows[:, -1], layer.futures[fork.parents], 1.0)
+
+
+_ARRAYS = {
+    Kind.LOWER: "lower",
+    Kind.UPPER: "upper",
+    Kind.ROW_LOWER: "row_lower",
+    Kind.ROW_UPPER: "row_upper",
+    Kind.COST: "cost",
+    Kind.STATE_COST: "state_cost",
+}
+
+
+def _filled(stage: StageProblem, entries: Array, kind: Kind) -> Array:
+    array, at = np.tile(getattr(stage, _ARRAYS[kind]), (len(entries), 1)), stage.entries.of[kind]
+    array[:, np.maximum(stage.entries.row[at], stage.entries.column[at])] = entries[:, at]
+    return array

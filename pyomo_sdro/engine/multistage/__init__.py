@@ -1,0 +1,1 @@
+"""Forward and backward passes, and the rules that end them."""

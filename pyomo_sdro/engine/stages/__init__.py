@@ -1,0 +1,1 @@
+"""Each node's LP with its cuts, solved for states and outcomes."""

@@ -1,0 +1,45 @@
+"""A temporary box on the state, for an LP that is unbounded until more cuts arrive."""
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.lp.batch import INFEASIBLE
+from pyomo_sdro.engine.stages.stage_data import Realisations
+from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
+from pyomo_sdro.errors import NumericalError, UnsupportedError
+
+REACH = 1e8  # times the data's magnitude. Beyond it, the LP solvers' tolerances no longer resolve the data.
+FALLING = "the objective improves without limit: it still does where a state is 1e8 times as large as the data"
+
+
+class Box:
+    """It only suggests where to look for cuts. No bound and no cut ever comes from an LP that it holds."""
+
+    def __init__(self, magnitude: float) -> None:
+        self.size, self._limit, self._value = 10 * magnitude, REACH * magnitude, np.inf
+
+    @property
+    def largest(self) -> bool:
+        return self.size >= self._limit
+
+    def grow(self, value: float = np.inf) -> None:
+        """`value` is the best within the box so far."""
+        self.size, self._value = 10 * self.size, value
+
+    def expect_fall(self, value: float, stage: str) -> None:
+        """Before a verdict of unbounded: a value that has levelled off is an infimum which no decision reaches."""
+        if value > self._value - 1e-3 * abs(value) - 1e-6:
+            raise UnsupportedError(
+                f"The objective levels off as the variables of stage {stage} grow without limit, and no bound on it "
+                "can be proven. Give those variables bounds."
+            )
+
+    def solve(self, solver: StageSolver, realisations: Realisations, member: IntArray, state: Array) -> StageSolutions:
+        """Solve one outcome that is feasible without the box."""
+        while (solutions := solver.solve(realisations, member, state[None], True, self.size)).status[0] == INFEASIBLE:
+            if self.size > 1e18:
+                raise NumericalError(
+                    f"Stage {solver.data.stage.name} has no feasible state of a size that can be solved."
+                )
+            self.grow()
+        return solutions

@@ -1,0 +1,118 @@
+"""A stage's LP with outcomes filled in, and the way that the incoming state enters it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.lp.batch import Batch, LinearProgram, Pattern
+from pyomo_sdro.graph.stage import Kind, StageProblem
+
+
+@dataclass(frozen=True)
+class Realisations:
+    points: Array  # (outcomes, dimension)
+    batch: Batch
+    crossed: Array  # (outcomes, entries) that multiply a state: random technology, then random state costs
+    constant: Array  # (outcomes,)
+
+    @cached_property
+    def tour(self) -> IntArray:
+        """An order in which neighbours are alike, so that each LP starts near its answer."""
+        points = self.points - self.points.mean(axis=0)
+        if len(points) < 4 or not points.any():
+            return np.arange(len(points))
+        if len(points) > 2000:
+            from scipy.spatial import KDTree
+
+            return KDTree(points, leafsize=2).indices.astype(np.int64)
+        lengths = (points**2).sum(axis=1)
+        distances, order = lengths - 2 * points @ points.T, [int(np.argmin(points.sum(axis=1)))]
+        visited = np.zeros(len(points))
+        for _ in range(len(points) - 1):
+            visited[order[-1]] = np.inf
+            order.append(int(np.argmin(distances[order[-1]] + visited)))
+        return np.array(order)
+
+
+class StageData:
+    def __init__(self, stage: StageProblem) -> None:
+        self.stage, entries = stage, stage.entries
+        of, row, column = entries.of, entries.row, entries.column
+        rows = np.union1d(row[row >= 0], np.flatnonzero(np.diff(stage.technology.indptr))).astype(np.int64)
+        watched = np.unique(
+            column[np.concatenate([of[kind] for kind in (Kind.LOWER, Kind.UPPER, Kind.COST, Kind.MATRIX)])]
+        )
+        self.pattern = Pattern(rows, watched, column[of[Kind.COST]], row[of[Kind.MATRIX]], column[of[Kind.MATRIX]])
+        technology = stage.technology[rows]
+        self.technology = technology.toarray() if len(rows) * stage.incoming <= 100_000 else technology
+        self._crossed = np.concatenate([of[Kind.TECHNOLOGY], of[Kind.STATE_COST]])
+        self.crossed_rows = np.searchsorted(rows, row[of[Kind.TECHNOLOGY]])
+        self.crossed_states = column[self._crossed]
+        self.lower, self.upper = stage.lower.copy(), stage.upper.copy()  # that hold in every outcome
+        self.lower[column[of[Kind.LOWER]]], self.upper[column[of[Kind.UPPER]]] = -np.inf, np.inf
+
+    def fill(self, points: Array) -> Realisations:
+        stage, pattern, of, values = self.stage, self.pattern, self.stage.entries.of, self.stage.fill(points)
+        bounds = []
+        for kind, fixed, places, at in (
+            (Kind.ROW_LOWER, stage.row_lower, pattern.rows, stage.entries.row),
+            (Kind.ROW_UPPER, stage.row_upper, pattern.rows, stage.entries.row),
+            (Kind.LOWER, stage.lower, pattern.columns, stage.entries.column),
+            (Kind.UPPER, stage.upper, pattern.columns, stage.entries.column),
+        ):
+            bounds.append(np.tile(fixed[places], (len(points), 1)))
+            bounds[-1][:, np.searchsorted(places, at[of[kind]])] = values[:, of[kind]]
+        batch = Batch(*bounds, *(values.take(of[kind], axis=1) for kind in (Kind.COST, Kind.MATRIX)))
+        return Realisations(
+            points, batch, values[:, self._crossed], stage.constant + values[:, of[Kind.CONSTANT]].sum(axis=1)
+        )
+
+    def effect(self, realisations: Realisations, members: IntArray, states: Array) -> tuple[Array, Array]:
+        """What states (1 or members, incoming) take off the row bounds, and what is added to the LP's objective."""
+        shift = np.ascontiguousarray(states @ self.technology.T)
+        cost = realisations.constant[members] + states @ self.stage.state_cost
+        if len(self._crossed):
+            products, count = realisations.crossed[members] * states[:, self.crossed_states], len(self.crossed_rows)
+            shift = np.broadcast_to(shift, (len(members), shift.shape[1])).copy()
+            np.add.at(shift.T, self.crossed_rows, products[:, :count].T)
+            cost += products[:, count:].sum(axis=1)
+        return shift, cost
+
+    def crossed_factors(self, duals: Array, paid: float = 1.0) -> Array:
+        """The value's derivatives in the products of a crossed entry and its state."""
+        factors = np.full((len(duals), len(self._crossed)), paid)
+        factors[:, : len(self.crossed_rows)] = -duals[:, self.crossed_rows]
+        return factors
+
+    def slopes(self, realisations: Realisations, members: IntArray, duals: Array, paid: float = 1.0) -> Array:
+        """The value's derivatives in the incoming state. With `paid` zero, the state's own cost is left out."""
+        slopes = paid * self.stage.state_cost - duals @ self.technology
+        if len(self._crossed):
+            np.add.at(
+                slopes.T, self.crossed_states, (self.crossed_factors(duals, paid) * realisations.crossed[members]).T
+            )
+        return slopes
+
+    def everywhere(self, realisations: Realisations, members: IntArray, shift: Array) -> Batch:
+        """The same outcomes with the bounds of all rows and columns given, and the shift applied."""
+        stage, pattern, batch = self.stage, self.pattern, realisations.batch
+        whole = [
+            np.tile(fixed, (len(members), 1)) for fixed in (stage.row_lower, stage.row_upper, stage.lower, stage.upper)
+        ]
+        for side in (0, 1):
+            whole[side][:, pattern.rows] = batch[side][members] - shift
+            whole[2 + side][:, pattern.columns] = batch[2 + side][members]
+        return Batch._make([*whole, batch.cost[members], batch.coefficients[members]])
+
+    def instance(self, realisations: Realisations) -> LinearProgram:
+        """The LP of the first outcome, for a stage without incoming state."""
+        stage, pattern = self.stage, self.pattern
+        whole = self.everywhere(realisations, np.zeros(1, dtype=np.int64), np.zeros((1, len(pattern.rows))))
+        row_lower, row_upper, lower, upper, costs, coefficients = (part[0] for part in whole)
+        cost = stage.cost.copy()
+        cost[pattern.cost_columns] = costs
+        random = sparse.csr_array((coefficients, (pattern.entry_rows, pattern.entry_columns)), shape=stage.matrix.shape)
+        return LinearProgram(cost, lower, upper, stage.matrix + random, row_lower, row_upper, pattern, stage.state)

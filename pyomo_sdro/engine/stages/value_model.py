@@ -1,0 +1,202 @@
+"""All nodes' cuts and LPs, with the one step that improves them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.engine.control.settings import Settings
+from pyomo_sdro.engine.control.verdicts import Infeasible
+from pyomo_sdro.engine.lp.cut_pool import CutPool
+from pyomo_sdro.engine.stages import variants
+from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
+from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
+from pyomo_sdro.graph.criterion import Criterion
+from pyomo_sdro.graph.outcomes import Outcomes, Stream, generator, list_outcomes, tree_sizes
+from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
+from pyomo_sdro.risk.oracle import Oracle, Weights
+
+NO_STATE = np.zeros(0)
+_CHUNK = 500  # LP solves between two looks at the clock
+_LEAST_FOR_KERNEL = 30  # histories. Below that, loading compiled code costs more than it saves.
+_KERNEL_MEMORY = 4e8  # bytes, for the basis inverses of all nodes
+
+
+@dataclass
+class Branching:
+    """The outcomes after a node, ready to be solved and weighed."""
+
+    outcomes: Outcomes
+    realisations: Realisations
+    criterion: Criterion
+    last: bool  # whether they lie in the last stage, where all nodes have the same LP
+    weights: list[tuple[float, Array, Array]] = field(default_factory=list)  # of recent cuts, with intercept and slope
+
+    @cached_property
+    def oracle(self) -> Oracle:
+        return self.criterion.oracle(self.outcomes.points)
+
+    @cached_property
+    def groups(self) -> list[tuple[int, IntArray]]:
+        """Children with the outcomes to solve there, in a good order and in pieces of bounded size."""
+        tour, nodes = self.realisations.tour, self.outcomes.nodes
+        if self.last:
+            whole = [tour]
+        else:
+            tour = tour[np.argsort(nodes[tour], kind="stable")]
+            whole = np.split(tour, np.flatnonzero(np.diff(nodes[tour])) + 1)
+        return [(int(nodes[part[0]]), part[at : at + _CHUNK]) for part in whole for at in range(0, len(part), _CHUNK)]
+
+    def weigh(self, values: Array) -> Weights:
+        return self.oracle(values, self.outcomes.probabilities)
+
+
+class ValueModel:
+    """An outer approximation of every node's future cost. `check` is called between solves, and may raise."""
+
+    def __init__(
+        self, graph: PolicyGraph, settings: Settings, magnitude: float, check: Callable[[], None] = lambda: None
+    ):
+        self.graph, self.settings, self.magnitude, self.check = graph, settings, magnitude, check
+        self.data = [StageData(stage) for stage in graph.stages]
+        self.pools: dict[int, CutPool] = {}
+        self.lp_solves = 0
+        self._solvers: dict[int, StageSolver] = {}
+        self._branchings: dict[int, Branching] = {}
+        self._relatives: dict[int, list[tuple[int, IntArray]]] = {}
+        counts = [*map(len, graph.layers[:-1]), 1]
+        memory = sum(
+            8 * count * (len(s.rows) + len(s.state)) ** 2 for count, s in zip(counts, graph.stages, strict=True)
+        )
+        worthwhile = sum(tree_sizes(graph)) >= _LEAST_FOR_KERNEL and memory <= _KERNEL_MEMORY
+        self.kernel = worthwhile if settings.lp_solver == "auto" else settings.lp_solver == "kernel"
+
+    @property
+    def cut_count(self) -> int:
+        return sum(pool.count for pool in self.pools.values())
+
+    def search_generator(self, *key: int) -> np.random.Generator:
+        """For sampling paths. A resumed run has more cuts, and so does not repeat the paths of the one before."""
+        return generator(self.settings.seed, Stream.SEARCH, self.settings.replication, self.cut_count, *key)
+
+    def is_last(self, node: int) -> bool:
+        return self.graph.nodes[node].stage == len(self.graph.stages) - 1
+
+    def pool(self, node: int) -> CutPool:
+        if node not in self.pools:
+            self.pools[node] = CutPool(len(self.graph.stages[self.graph.nodes[node].stage].state))
+        return self.pools[node]
+
+    def has_lower_bound(self, node: int) -> bool:
+        """Whether the values of the node's LP are lower bounds."""
+        return self.is_last(node) or self.pool(node).bounding
+
+    def solver(self, node: int) -> StageSolver:
+        key = -1 if self.is_last(node) else node
+        if key not in self._solvers:
+            self._solvers[key] = self.new_solver(node, self.kernel)
+        return self._solvers[key]
+
+    def new_solver(self, node: int, kernel: bool = False, mip: tuple[float, Callable] | None = None) -> StageSolver:
+        place, last = self.graph.nodes[node], self.is_last(node)
+        return StageSolver(
+            self.data[place.stage], CutPool(0) if last else self.pool(node), "" if last else place.name, kernel, mip
+        )
+
+    def branching(self, node: int) -> Branching:
+        if node not in self._branchings:
+            self.set_outcomes(node, list_outcomes(self.graph, node))
+        return self._branchings[node]
+
+    def set_outcomes(self, node: int, outcomes: Outcomes) -> None:
+        place = self.graph.nodes[node]
+        realisations, last = self.data[place.stage + 1].fill(outcomes.points), place.stage + 2 == len(self.graph.stages)
+        self._branchings[node] = Branching(outcomes, realisations, place.criterion, last)
+
+    def solve(
+        self, node: int, realisations: Realisations, members: IntArray, states: Array, primal: bool = False
+    ) -> StageSolutions:
+        self.check()
+        self.lp_solves += len(members)
+        return self.solver(node).solve(realisations, members, states, primal)
+
+    def solve_children(self, node: int, state: Array, primal: bool = False) -> StageSolutions:
+        """Solve every outcome after the node, from this outgoing state."""
+        branching = self.branching(node)
+        parts = [
+            self.solve(child, branching.realisations, members, state[None], primal)
+            for child, members in branching.groups
+        ]
+        return StageSolutions.joined(parts, [members for _, members in branching.groups])
+
+    def add_feasibility_cuts(self, node: int, state: Array, solutions: StageSolutions) -> None:
+        """Add feasibility cuts for the few worst of the infeasible solutions."""
+        worst = sorted(solutions.reasons, key=lambda member: -solutions.values[member])
+        if node == ROOT:
+            raise Infeasible(solutions.reasons[worst[0]])
+        for member in np.array(worst)[distinct_rows(solutions.slopes[worst].round(9))[0][:5]]:
+            slope = solutions.slopes[member]
+            self.pool(node).add_feasibility(
+                float(solutions.values[member] - slope @ state), slope, solutions.reasons[member]
+            )
+
+    def add_cut(
+        self, node: int, state: Array, values: Array, slopes: Array, share: bool = True, force: bool = False
+    ) -> tuple[Weights, float]:
+        """Add the cut that minorants of the outcomes' values give. Return their weights, and the gain at the state."""
+        branching = self.branching(node)
+        weights = branching.weigh(values)
+        if node == ROOT:
+            return weights, 0.0
+        pool, variant = self.pool(node), self.settings.variant
+        gain = weights.value - pool.minorant_at(state)
+        gain = gain if gain > 1e-8 + 1e-11 * abs(weights.value) else 0.0
+        if gain or force:  # far out, a cut that gains nothing may still be the one that bounds the LP
+            slope = weights.weights @ slopes
+            intercept = weights.value - float(slope @ state)
+            pool.add_minorant(intercept, slope)
+            if variant != "single_cut":
+                variants.set_up(variant, pool, branching.criterion, branching.outcomes)
+                variants.add_outcome_cuts(variant, pool, values - slopes @ state, slopes, weights)
+            if not branching.criterion.neutral:
+                branching.weights[:] = *branching.weights[-15:], (intercept, slope, weights.weights)
+        for relative, members in self._relatives_of(node) if share else ():
+            self.add_cut(relative, state, values[members], slopes[members], share=False)
+        return weights, gain
+
+    def _relatives_of(self, node: int) -> list[tuple[int, IntArray]]:
+        """The other nodes whose outcomes are all among this one's, as in a Markov chain, and where they stand."""
+        if node not in self._relatives:
+            graph, nodes = self.graph, self.branching(node).outcomes.nodes
+            children = set(graph.nodes[node].children.tolist())
+            others = {parent for child in children for parent in self._parents[child]} - {node}
+            self._relatives[node] = [
+                (other, np.concatenate([np.flatnonzero(nodes == child) for child in graph.nodes[other].children]))
+                for other in sorted(others)
+                if children.issuperset(graph.nodes[other].children.tolist())
+                and all(graph.nodes[each].criterion.support is None for each in (node, other))
+            ]
+        return self._relatives[node]
+
+    @cached_property
+    def _parents(self) -> list[list[int]]:
+        parents: list[list[int]] = [[] for _ in self.graph.nodes]
+        for index, node in enumerate(self.graph.nodes):
+            for child in node.children:
+                parents[child].append(index)
+        return parents
+
+    def outgoing(self, node: int, primal: Array) -> Array:
+        return primal[..., self.graph.stages[self.graph.nodes[node].stage].state]
+
+    def cold_bound(self) -> float:
+        """The bound from new HiGHS models, which owe nothing to an earlier basis."""
+        root = self.branching(ROOT)
+        parts = [
+            self.new_solver(child).solve(root.realisations, members, NO_STATE[None], False)
+            for child, members in root.groups
+        ]
+        solutions = StageSolutions.joined(parts, [members for _, members in root.groups])
+        return -np.inf if solutions.status.any() else root.weigh(solutions.values).value

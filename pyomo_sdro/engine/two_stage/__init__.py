@@ -1,0 +1,1 @@
+"""Masters, level search and stochastic decomposition, for two stages."""

@@ -1,0 +1,94 @@
+"""A graph with two stages and one first decision, as the two-stage drivers see it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.control.plan import Plan, Step
+from pyomo_sdro.engine.control.verdicts import Infeasible, Unbounded
+from pyomo_sdro.engine.lp.batch import INFEASIBLE, UNBOUNDED
+from pyomo_sdro.engine.stages.box import Box
+from pyomo_sdro.engine.stages.elastic import situation
+from pyomo_sdro.engine.stages.stage_solver import StageSolutions
+from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
+from pyomo_sdro.engine.two_stage.master import Master
+from pyomo_sdro.graph.policy_graph import ROOT
+
+FIRST = 1  # the first stage's only node
+_ONLY = np.zeros(1, dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class MasterSolution:
+    """The minimum of the first stage's cost plus its cuts."""
+
+    decision: Array
+    value: float
+    proven: bool  # not if there are no cuts yet, or if a box was needed
+
+
+class TwoStage:
+    def __init__(self, model: ValueModel) -> None:
+        self.model, self.pool, self._root = model, model.pool(FIRST), model.branching(ROOT)
+        self.stage, self.criterion = model.graph.stages[0], model.graph.nodes[FIRST].criterion
+        self.recourse, self.second = model.data[1], int(model.graph.nodes[FIRST].children[0])
+        program = model.data[0].instance(self._root.realisations)
+        self.cost, self.constant = program.cost, float(self._root.realisations.constant[0])
+        metric = np.ones(len(self.cost))
+        if self.stage.hands_on_cost:  # that column only repeats the others, and must not make their steps shorter
+            metric[-1] = 1 / max(float((program.matrix[[-1]].data ** 2).sum()), 1.0)
+        self.master, self.box = Master(program, self.pool, metric), Box(model.magnitude)
+        self._mixed = model.new_solver(FIRST, mip=(model.settings.tolerance / 10, model.check))
+
+    def state(self, decision: Array) -> Array:
+        return decision[self.stage.state]
+
+    def own_cost(self, decision: Array) -> float:
+        return float(self.cost @ decision) + self.constant
+
+    def whole_cuts(self, intercepts: Array, slopes: Array) -> tuple[Array, Array]:
+        """From minorants of the future cost to minorants of the whole objective."""
+        return intercepts + self.constant, self.master.widen(slopes) + self.cost
+
+    def plan(self, decision: Array) -> Plan:
+        outcomes = self._root.outcomes
+        return {0: Step(Step.situations_of(outcomes.nodes, outcomes.points, NO_STATE[None]), decision[None].copy())}
+
+    def solve_master(self, integer: bool = False) -> MasterSolution:
+        self.model.check()
+        solver, realisations = self._mixed if integer else self.model.solver(FIRST), self._root.realisations
+        solutions = solver.solve(realisations, _ONLY, NO_STATE[None], True)
+        if solutions.status[0] == INFEASIBLE:
+            raise Infeasible(solutions.reasons[0])
+        if boxed := solutions.status[0] == UNBOUNDED:
+            solutions = self.box.solve(solver, realisations, _ONLY, NO_STATE)
+        if solutions.status[0] == UNBOUNDED:
+            raise Unbounded(f"in stage {self.stage.name}, the objective improves without limit.")
+        return MasterSolution(
+            solutions.primal[0, : len(self.cost)], float(solutions.values[0]), self.pool.bounding and not boxed
+        )
+
+    def first_trial(self, suggested: Array | None) -> Array:
+        return suggested if suggested is not None and self.master.feasible(suggested) else self.solve_master().decision
+
+    def nearest(self, point: Array) -> Array:
+        """A decision that meets the feasibility cuts: the nearest, if DAQP finds it."""
+        move = self.master.project(point, np.zeros((0, len(point))), np.zeros(0))
+        return move.decision if move else self.solve_master().decision
+
+    def accept(
+        self, decision: Array, solutions: StageSolutions, points: Array, members: IntArray | None = None
+    ) -> bool:
+        """Whether all solutions are optimal. Infeasible ones become feasibility cuts."""
+        if solutions.reasons:
+            self.model.add_feasibility_cuts(FIRST, self.state(decision), solutions)
+        elif solutions.status.any():
+            unbounded = np.flatnonzero(solutions.status)
+            where = situation(
+                self.recourse.stage, points[unbounded[0] if members is None else members[unbounded[0]]], ""
+            )
+            raise Unbounded(
+                f"{where}, the objective improves without limit.", FIRST, unbounded if members is None else None
+            )
+        return not solutions.reasons
