@@ -10,7 +10,8 @@ from pyomo_sdro.engine.stages.value_model import ValueModel
 
 
 def solve(model: ValueModel, run: Run) -> None:
-    solver = ExtensiveSolver(model.graph, ExtensiveForm(model.graph), run.settings.tolerance, run.check)
+    form = ExtensiveForm(model.graph, check=run.check)
+    solver = ExtensiveSolver(model.graph, form, run.settings.tolerance, run.check)
     for number, solved in enumerate(solver.solutions()):
         if number:
             run.end_iteration(model.lp_solves)

@@ -1,5 +1,6 @@
 """The whole tree as one linear program."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,7 +60,8 @@ class ExtensiveForm:
     """The subtree after a node, from a state that is held in the first columns.
 
     With `only`, the subtree is that of these given outcomes, under the plain mean. With `whole`, every criterion is
-    written into the matrix. Otherwise those that are curved or huge are left to cutting planes.
+    written into the matrix. Otherwise those that are curved or huge are left to cutting planes. `check` is
+    called between the steps of building, and may raise.
     """
 
     def __init__(
@@ -69,7 +71,9 @@ class ExtensiveForm:
         state: Array | None = None,
         only: Outcomes | None = None,
         whole: bool = False,
+        check: Callable[[], None] | None = None,
     ):
+        self._check = check or (lambda: None)
         check_size(graph, node if only is None else int(only.nodes[0]))
         self._columns: list[tuple[Array, Array, BoolArray]] = []
         self._rows: list[tuple[Array, Array]] = []
@@ -102,15 +106,18 @@ class ExtensiveForm:
         self.lower, self.upper, self.integer = (np.concatenate(part) for part in zip(*self._columns, strict=True))
         self.row_lower, self.row_upper = (np.concatenate(part) for part in zip(*self._rows, strict=True))
         row, column, value = (np.concatenate(part) for part in zip(*self._triples, strict=True))
+        self._check()
         self.matrix = sparse.csr_array((value, (row, column)), shape=(self.row_count, self.column_count))
         self.matrix.eliminate_zeros()
+        self._check()
         column, value = (np.concatenate(part) for part in zip(*self._costs, strict=True))
         self.cost = np.bincount(column, value, self.column_count).astype(float)
-        del self._columns, self._rows, self._triples, self._costs
+        del self._columns, self._rows, self._triples, self._costs, self._check
 
     def _forks(self, graph: PolicyGraph, nodes: IntArray, only: Outcomes | None) -> list[Fork]:
         order, forks, count = np.argsort(nodes, kind="stable"), [], 0
         for parents in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1):
+            self._check()
             node = int(nodes[parents[0]])
             outcomes, criterion = (
                 (only, Criterion()) if only else (list_outcomes(graph, node), graph.nodes[node].criterion)
@@ -136,6 +143,7 @@ class ExtensiveForm:
         return np.arange(self.row_count - lower.size, self.row_count).reshape(lower.shape)
 
     def _put(self, rows: IntArray, columns: IntArray, values: Array | float) -> None:
+        self._check()
         rows, columns, spread = np.broadcast_arrays(rows, columns, values)
         self._triples.append((rows.ravel(), columns.ravel(), spread.ravel()))
 

@@ -40,6 +40,8 @@ class HighsSolver:
         self._follow_pool()
         row_lower, row_upper = batch.row_lower[members] - shift, batch.row_upper[members] - shift
         for place, member in enumerate(members.tolist()):
+            if self._check is not None:
+                self._check()
             if len(self._rows):
                 highs.set_row_bounds(model, self._rows, row_lower[place], row_upper[place])
             if len(self._columns):

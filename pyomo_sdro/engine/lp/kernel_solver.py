@@ -1,5 +1,8 @@
 """Batches by the compiled kernel, with HiGHS behind it."""
 
+import time
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray, grown
@@ -8,11 +11,14 @@ from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, LinearProgram, 
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 
+_BETWEEN_CHECKS = 0.1  # seconds
+
 
 class KernelSolver:
     """HiGHS solves whatever the kernel doubts, and everything once the kernel has missed too many optima."""
 
-    def __init__(self, program: LinearProgram, pool: CutPool) -> None:
+    def __init__(self, program: LinearProgram, pool: CutPool, check: Callable[[], None] | None = None) -> None:
+        self._check, self._piece = check, 1 + 200_000 // (len(program.row_lower) + len(program.shared) + 1) ** 2
         self._program, self._pool, self._pattern = program, pool, tuple(program.pattern)
         self._arrays: tuple[tuple, tuple] | None = None
         self._slack = np.zeros(8)
@@ -31,7 +37,7 @@ class KernelSolver:
         view = pool.count, len(program.cost) - pool.helpers, pool.shared, pool.lower, *rest, self._slack
         found = Solutions.blank(program, len(members), primal)
         self.tried += len(members)
-        if kernel.solve_batch(*self._arrays, view, self._pattern, tuple(batch), members, shift, tuple(found)):
+        if self._solve_in_pieces((*self._arrays, view, self._pattern, tuple(batch)), members, shift, found):
             doubtful = np.flatnonzero(found.status == DOUBTFUL)
             again = self._fallback().solve(
                 batch, members[doubtful], shift[doubtful] if len(shift) > 1 else shift, primal
@@ -40,7 +46,21 @@ class KernelSolver:
             self.missed += int((again.status == OPTIMAL).sum())
         return found
 
+    def _solve_in_pieces(self, arguments: tuple, members: IntArray, shift: Array, found: Solutions) -> int:
+        """Return how many members are doubtful. The kernel keeps its basis, so where pieces end changes no answer."""
+        if self._check is None or len(members) <= self._piece:
+            return kernel.solve_batch(*arguments, members, shift, tuple(found))
+        doubts = start = 0
+        while start < len(members):
+            self._check()
+            piece, began = slice(start, start + self._piece), time.monotonic()
+            parts = members[piece], shift[piece] if len(shift) > 1 else shift, tuple(part[piece] for part in found)
+            doubts += kernel.solve_batch(*arguments, *parts)
+            pace = len(members[piece]) / (time.monotonic() - began + 1e-6)
+            start, self._piece = piece.stop, min(1 + int(_BETWEEN_CHECKS * pace), 4 * self._piece)
+        return doubts
+
     def _fallback(self) -> HighsSolver:
         if self._highs is None:
-            self._highs = HighsSolver(self._program, self._pool)
+            self._highs = HighsSolver(self._program, self._pool, check=self._check)
         return self._highs

@@ -1,5 +1,7 @@
 """By how much a stage's constraints must be broken, and which of them are at fault."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -17,7 +19,7 @@ _LATER = " This is needed because "
 class Elastic:
     """Minimises the total violation of the rows and feasibility cuts. That is convex in the incoming state."""
 
-    def __init__(self, data: StageData, pool: CutPool) -> None:
+    def __init__(self, data: StageData, pool: CutPool, check: Callable[[], None] | None = None) -> None:
         stage, (on_states, self._cut_lower) = data.stage, pool.feasibility()
         self._data, self.reasons = data, list(pool.reasons.values())
         columns, rows = len(stage.columns), len(stage.rows) + len(self.reasons)
@@ -33,7 +35,7 @@ class Elastic:
             Pattern(np.arange(rows), np.arange(columns), none, data.pattern.entry_rows, data.pattern.entry_columns),
             none,
         )
-        self._solver = HighsSolver(program, CutPool(0))
+        self._solver = HighsSolver(program, CutPool(0), check=check)
 
     def solve(self, realisations: Realisations, members: IntArray, shift: Array) -> Solutions:
         """Bounds that cross cannot be mended by any state: they count as a violation of one, with duals of NaN."""

@@ -55,12 +55,20 @@ class StageSolutions:
 class StageSolver:
     """Until the pool bounds the future cost, that cost is left out, and the values bound nothing.
 
-    Integrality is relaxed unless `mip` gives HiGHS's gap and the function that it calls to be interrupted.
+    Integrality is relaxed unless `mip` gives HiGHS's gap and the function that it calls to be interrupted. Else
+    `check` is that function: it is called during long solves and batches, and may raise.
     """
 
     def __init__(
-        self, data: StageData, pool: CutPool, name: str, kernel: bool, mip: tuple[float, Callable] | None = None
+        self,
+        data: StageData,
+        pool: CutPool,
+        name: str,
+        kernel: bool,
+        mip: tuple[float, Callable] | None = None,
+        check: Callable[[], None] | None = None,
     ):
+        self._gap, self._check = mip or (0.0, check)
         self.data, self.pool, self._name, self._kernel, self._mip = data, pool, name, kernel, mip
         self._built: tuple[tuple[bool, int], LinearProgram, BatchSolver] | None = None
         self._elastic: Elastic | None = None
@@ -90,8 +98,8 @@ class StageSolver:
         if self._kernel and not self._mip and size <= _MOST_KERNEL_ROWS:
             from pyomo_sdro.engine.lp.kernel_solver import KernelSolver
 
-            return KernelSolver(program, self.pool)
-        return HighsSolver(program, self.pool, *self._mip or ())
+            return KernelSolver(program, self.pool, self._check)
+        return HighsSolver(program, self.pool, self._gap, self._check)
 
     def solve(
         self, realisations: Realisations, members: IntArray, states: Array, primal: bool, box: float | None = None
@@ -104,7 +112,7 @@ class StageSolver:
             program = replace(program, lower=np.maximum(program.lower, -limit), upper=np.minimum(program.upper, limit))
             limit = limit[data.pattern.columns]
             batch = batch._replace(lower=np.maximum(batch.lower, -limit), upper=np.minimum(batch.upper, limit))
-            solver = HighsSolver(program, self.pool, *self._mip or ())
+            solver = HighsSolver(program, self.pool, self._gap, self._check)
         shift, cost = data.effect(realisations, members, states)
         found = solver.solve(batch, members, shift, primal)
         failed = found.status.any() and box is None
@@ -138,7 +146,7 @@ class StageSolver:
         if not len(places):
             return {}
         if self._elastic is None or len(self._elastic.reasons) != len(self.pool.reasons):
-            self._elastic = Elastic(data, self.pool)
+            self._elastic = Elastic(data, self.pool, self._check)
         members, shift = members[places], np.broadcast_to(shift, (len(found.status), shift.shape[1]))[places]
         least = self._elastic.solve(realisations, members, shift)
         slopes = data.slopes(realisations, members, np.nan_to_num(least.row_duals[:, data.pattern.rows]), paid=0.0)
@@ -170,7 +178,7 @@ class StageSolver:
         program = replace(program, row_lower=program.row_lower - room, row_upper=program.row_upper + room)
         batch = type(realisations.batch)(*(part[member] for part in realisations.batch))
         batch = batch._replace(row_lower=batch.row_lower - room, row_upper=batch.row_upper + room)
-        solver = HighsSolver(program, pool, *self._mip or ())
+        solver = HighsSolver(program, pool, self._gap, self._check)
         return solver.solve(batch, np.zeros(1, dtype=np.int64), shift[None], like.primal.shape[1] > 0)
 
     def all_row_duals(self, realisations: Realisations, members: IntArray, states: Array) -> Array:
