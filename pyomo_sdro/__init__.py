@@ -1,8 +1,13 @@
 """Stochastic and distributionally robust optimisation for Pyomo models. Importing it registers the plug-ins."""
 
 from pyomo_sdro import plots as _plots  # noqa: F401 (registers the pictures)
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.distributions.sampler import Sampler
+from pyomo_sdro.drivers.driver import Driver
+from pyomo_sdro.drivers.option import Option
+from pyomo_sdro.drivers.request import Request
+from pyomo_sdro.drivers.tools import SolvedStage, StagedProblem
 from pyomo_sdro.errors import (
     DataError,
     EmptySetError,
@@ -43,10 +48,9 @@ from pyomo_sdro.modeling.sets import (
     Wasserstein,
 )
 from pyomo_sdro.modeling.stage import Stage
-from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.policy import Decision, FutureCost, Policy, load_policy
 from pyomo_sdro.policy.simulation import Simulation
-from pyomo_sdro.solvers import plugin as _plugin  # noqa: F401 (registers the solvers)
+from pyomo_sdro.solvers.registration import register_driver
 from pyomo_sdro.solvers.results import Results
 from pyomo_sdro.studies.comparison import Comparison, compare
 from pyomo_sdro.studies.frontier import Frontier, efficient_frontier
@@ -64,6 +68,7 @@ __all__ = [
     "Decision",
     "DelageYe",
     "Discrete",
+    "Driver",
     "EmptySetError",
     "Entropic",
     "ExpectedExcess",
@@ -77,6 +82,7 @@ __all__ = [
     "ModelError",
     "MomentMatching",
     "NumericalError",
+    "Option",
     "OptionError",
     "Policy",
     "PolicyError",
@@ -84,6 +90,7 @@ __all__ = [
     "QuantileDeviation",
     "RadiusStudy",
     "RandomVar",
+    "Request",
     "Results",
     "RiskMeasure",
     "Sampler",
@@ -92,7 +99,9 @@ __all__ = [
     "SdroWarning",
     "SemiDeviation",
     "Simulation",
+    "SolvedStage",
     "Stage",
+    "StagedProblem",
     "TooLargeError",
     "TotalVariation",
     "TreeNode",
@@ -105,6 +114,7 @@ __all__ = [
     "load_policy",
     "read_smps",
     "read_sof",
+    "register_driver",
     "tune_radius",
     "value_of_information",
     "write_smps",

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_sdro.algorithms.execution import RunResult
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.drivers.execution import RunResult
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage
 from pyomo_sdro.graph.outcomes import listable

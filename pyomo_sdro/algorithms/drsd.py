@@ -5,6 +5,9 @@ Optimization". Each iteration takes one new observation, solves it at the candid
 all others by stored duals. When the observations end, exact passes close the gap on the sample.
 """
 
+from pyomo_sdro.algorithms.checks import two_stages
+from pyomo_sdro.drivers.driver import Driver, on_engine
+from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.engine.two_stage.exact_passes import exact_passes
@@ -38,3 +41,23 @@ def solve(model: ValueModel, run: Run) -> None:
         LevelSearch(problem, run, PooledMinorants(decomposition.bundle), solve_all).close(
             decomposition.incumbent, stopped_by
         )
+
+
+def _suitability(request: Request) -> tuple[float, str]:
+    """By measurement, it wins where exact passes are dear, many are needed, and a master is cheap."""
+    first, second = request.graph.stages
+    large = len(second.rows) >= 100 and len(first.state) >= 30 and 200 <= request.scenarios <= 5000
+    if large and len(first.rows) <= 50 and request.graph.nodes[FIRST].criterion.neutral:
+        return 70, "there are two stages, and many large recourse LPs that can share their duals"
+    return 55, "there are two stages"
+
+
+DRIVER = Driver(
+    "drsd",
+    "Distributionally robust stochastic decomposition.",
+    on_engine(solve),
+    check=two_stages,
+    suitability=_suitability,
+    draws=lambda graph: not listable(graph),
+    in_sample_tolerance=1e-3,  # a number is the gap on its sample, and the rule then stays the nominal one
+)

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from pyomo_sdro.drivers.driver import Driver, on_engine
+from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.control.run import Run
-from pyomo_sdro.engine.extensive.form import ExtensiveForm
+from pyomo_sdro.engine.extensive.form import ExtensiveForm, check_size
 from pyomo_sdro.engine.extensive.solver import ExtensiveSolver, Solved
 from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.errors import TooLargeError
 
 
 def solve(model: ValueModel, run: Run) -> None:
@@ -31,3 +34,26 @@ def _keep(solver: ExtensiveSolver, solved: Solved, run: Run) -> None:
         found.plan = {0: Step(situations, solved.primal[first.columns])}
         if later:
             found.worst = later[0].forks[0].outcomes, solver.weigh(later[0].forks[0], solved.totals[1]).weights
+
+
+def _check(request: Request) -> TooLargeError | None:
+    try:
+        check_size(request.solved)
+    except TooLargeError as error:
+        return error
+    return None
+
+
+def _suitability(request: Request) -> tuple[float, str]:
+    return 10, "there are integer variables that no decomposition takes"
+
+
+DRIVER = Driver(
+    "extensive",
+    "The extensive form of a stochastic or robust model.",
+    on_engine(solve),
+    check=_check,
+    suitability=_suitability,
+    handles=("integers",),
+    looks_ahead=True,
+)

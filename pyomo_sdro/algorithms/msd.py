@@ -15,6 +15,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_sdro.algorithms.checks import kinked_measures
+from pyomo_sdro.drivers.driver import Driver, on_engine
+from pyomo_sdro.drivers.option import ENGINE_OPTIONS
 from pyomo_sdro.engine.control.run import Run, relative_gap
 from pyomo_sdro.engine.multistage.passes import Passes, TrialPoint
 from pyomo_sdro.engine.multistage.settling import Settling
@@ -120,3 +123,15 @@ def _sampling_error(passes: StoredDualPasses, recent: deque[list[TrialPoint]], s
         variance += float(weights.weights**2 @ deviations**2) * (len(values) >= size / 2)
         bound = weights.value
     return float(np.sqrt(variance) / max(abs(bound), np.sqrt(variance * size) * 3, 1e-9))
+
+
+DRIVER = Driver(
+    "msd",
+    "Multistage stochastic decomposition.",
+    on_engine(solve),
+    options={"worst_case_sampling": ENGINE_OPTIONS["worst_case_sampling"]},
+    check=kinked_measures,
+    columns=("gap_estimate",),
+    draws=lambda graph: True,
+    in_sample_tolerance=0.0,
+)

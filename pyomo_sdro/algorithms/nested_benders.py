@@ -5,10 +5,13 @@ Stochastic Optimization with a Scenario Tree Structure". The forward step decide
 gives the policy's exact value. The backward step adds a cut at each, which gives the bound.
 """
 
+from pyomo_sdro.drivers.driver import Driver, on_engine
+from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.multistage.passes import Passes
-from pyomo_sdro.engine.multistage.sweep import evaluate
+from pyomo_sdro.engine.multistage.sweep import evaluate, walkable
 from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.errors import TooLargeError
 
 
 def solve(model: ValueModel, run: Run) -> None:
@@ -22,3 +25,24 @@ def solve(model: ValueModel, run: Run) -> None:
         run.raise_bound(passes.backward(trials).value, model.cold_bound)
         if run.end_iteration(model.lp_solves, "gap" if run.closed else "stalled" if model.cut_count == cuts else ""):
             return
+
+
+def _check(request: Request) -> TooLargeError | None:
+    if walkable(request.solved, 200_000, 5_000_000):
+        return None
+    return TooLargeError(f"the tree has {request.scenarios:.3g} scenarios, too many to walk.")
+
+
+def _suitability(request: Request) -> tuple[float, str]:
+    if request.samples is None and walkable(request.graph, 500, 5000):
+        return 50, "the tree is small enough to walk in every iteration"
+    return 20, "the tree can be walked"
+
+
+DRIVER = Driver(
+    "nested_benders",
+    "Nested Benders decomposition on a scenario tree.",
+    on_engine(solve),
+    check=_check,
+    suitability=_suitability,
+)

@@ -7,6 +7,9 @@ and Applications". The sample grows by one draw an iteration until the in-sample
 
 import numpy as np
 
+from pyomo_sdro.algorithms.checks import kinked_measures, two_stages
+from pyomo_sdro.algorithms.compromise import compromise
+from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.engine.two_stage.in_sample import InSampleRule
@@ -45,3 +48,14 @@ def _confirmed(decomposition: StochasticDecomposition, negligible: float) -> boo
             decomposition.restore_feasibility()
             return False
     return decomposition.revisit(np.arange(decomposition.sample.count)) and decomposition.shortfall() <= negligible
+
+
+DRIVER = Driver(
+    "sd",
+    "Stochastic decomposition, with compromise decisions and risk measures.",
+    on_engine(solve),
+    check=lambda request: two_stages(request) or kinked_measures(request),
+    draws=lambda graph: True,
+    in_sample_tolerance=0.0,
+    compromise=compromise,
+)

@@ -5,9 +5,13 @@ sampled path, and on the way back solves all outcomes at each state of it.
 """
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
+from pyomo_sdro.drivers.driver import Driver, on_engine
+from pyomo_sdro.drivers.option import ENGINE_OPTIONS
+from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.multistage.sampled_passes import sampled_passes
@@ -55,3 +59,25 @@ def _evaluate_and_mend(passes: Passes, run: Run) -> str:
         if run.closed or model.cut_count > cuts:
             return "gap" if run.closed else ""
     return "stalled"
+
+
+def _check(request: Request) -> str | None:
+    for criterion in request.criteria if request.options.get("variant") == "dual" else ():
+        if not criterion.linear:
+            return (
+                f"variant='dual' writes the measure and set into the LP, but {criterion.describe()} in "
+                f"{criterion.where} is not linear. It needs variant='single_cut' or 'multi_cut'."
+            )
+    return None
+
+
+DRIVER = Driver(
+    "drsddp",
+    "Distributionally robust stochastic dual dynamic programming.",
+    on_engine(solve),
+    options=ENGINE_OPTIONS,
+    check=_check,
+    suitability=lambda request: (40, "the tree is best sampled one path at a time"),
+    columns=("gap_estimate",),
+)
+SECOND_NAME = replace(DRIVER, name="sddp", description="Stochastic dual dynamic programming: the same as drsddp.")

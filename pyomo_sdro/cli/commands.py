@@ -14,6 +14,7 @@ import click
 
 from pyomo_sdro.cli import files, info
 from pyomo_sdro.common.text import replacing
+from pyomo_sdro.drivers.registry import AUTOMATIC, drivers
 from pyomo_sdro.engine.stages.variants import VARIANTS
 from pyomo_sdro.errors import FormatError, NumericalError, OptionError, SdroError
 from pyomo_sdro.formats.smps import CORE
@@ -21,7 +22,8 @@ from pyomo_sdro.formats.smps_writer import write_smps
 from pyomo_sdro.formats.sof_writer import write_sof
 from pyomo_sdro.policy.policy import load_policy
 from pyomo_sdro.solvers.options import LEVELS
-from pyomo_sdro.solvers.plugin import SOLVERS, solve_graph
+from pyomo_sdro.solvers.plugin import solve_graph
+from pyomo_sdro.solvers.registration import AUTOMATIC_DESCRIPTION
 from pyomo_sdro.transform.decompose import decompose
 
 _PATH = click.Path(path_type=Path, dir_okay=False)
@@ -99,6 +101,19 @@ def _tolerance(text: str | None) -> float | str | None:
         raise OptionError(f"--tolerance takes a number, or one of {', '.join(LEVELS)}, not {text!r}.") from None
 
 
+def _own_options(pairs: tuple[str, ...]) -> dict[str, Any]:
+    options = {}
+    for pair in pairs:
+        name, equals, text = (part.strip() for part in pair.partition("="))
+        if not equals:
+            raise OptionError(f"--option takes NAME=VALUE, not {pair!r}.")
+        try:
+            options[name] = json.loads(text.lower())
+        except ValueError:
+            options[name] = text
+    return options
+
+
 def _keep_apart(output: Path | None, *inputs: Path) -> None:
     for source in inputs:
         if output is not None and output.exists() and source.exists() and os.path.samefile(output, source):
@@ -107,7 +122,9 @@ def _keep_apart(output: Path | None, *inputs: Path) -> None:
 
 @main.command()
 @_file
-@click.option("--solver", type=click.Choice(list(SOLVERS)), default="sdro", show_default=True)
+@click.option(
+    "--solver", default=AUTOMATIC, show_default=True, metavar="NAME", help="One that `pyomo-sdro solvers` lists."
+)
 @_risk
 @_ambiguity
 @_samples
@@ -117,7 +134,10 @@ def _keep_apart(output: Path | None, *inputs: Path) -> None:
 @click.option("--precision", type=float, help="The relative half-width wanted of the estimate.")
 @click.option("--time-limit", type=float, metavar="S", help="In seconds.")
 @click.option("--iteration-limit", type=int, metavar="K")
-@click.option("--variant", type=click.Choice(VARIANTS), help="Of drsddp.")
+@click.option("--variant", type=click.Choice(VARIANTS), help="How a backward pass writes its cuts.")
+@click.option("--policy-gap", type=float, help="The estimated gap at which a run is settled, by default 0.01.")
+@click.option("--prove", is_flag=True, help="Also prove a bound on the pessimistic side.")
+@click.option("--option", "own", multiple=True, metavar="NAME=VALUE", help="A solver's own option. May be repeated.")
 @_workers
 @click.option("--checkpoint", "--save", type=_PATH, help="Save the policy here, during the run and at its end.")
 @click.option("--resume", type=_PATH, help="Go on from this saved policy.")
@@ -129,6 +149,7 @@ def solve(
 ) -> tuple[str, int]:
     """Solve a model, and print its first decision."""
     _keep_apart(options["checkpoint"], file)
+    options |= _own_options(options.pop("own"))
     options["tolerance"], graph = _tolerance(options["tolerance"]), decompose(files.read_model(file, risk, ambiguity))
     options["resume"] = options["resume"] and load_policy(options["resume"], graph)
     with _worker_pool(workers) as worker_pool:
@@ -137,6 +158,17 @@ def solve(
         )
     status = {"infeasible": 1, "unbounded": 1, "numerical_error": 3}.get(results.stopped_by, 0)
     return json.dumps(results.to_dict(), indent=2) if as_json else str(results), status
+
+
+@main.command()
+@_command
+def solvers() -> tuple[str, int]:
+    """List the solvers, with their own options."""
+    lines = [f"{AUTOMATIC:<16}{AUTOMATIC_DESCRIPTION}"]
+    for driver in drivers():
+        lines.append(f"{driver.name:<15} {driver.description}")
+        lines += [f"{'':<18}{name}={each.default!r}  {each.description}" for name, each in driver.options.items()]
+    return "\n".join(map(str.rstrip, lines)), 0
 
 
 @main.command("info")

@@ -151,7 +151,7 @@ def sampled(graph: PolicyGraph, samples: int, seed: int, replication: int = 0) -
     if samples * width > MOST_NUMBERS:
         raise TooLargeError(
             f"samples={samples:,} is more than this model can hold: the limit is {MOST_NUMBERS // width:,}. "
-            "Use fewer, with replications=M for an interval, or let 'sd' or 'msd' choose the sample size."
+            "Use fewer, with replications=M for an interval, or leave it out, and let 'sdro' choose."
         )
     stages = tuple(
         with_draws(stage, draw_noise(stage, generator(seed, Stream.SAMPLE, replication, position), samples))

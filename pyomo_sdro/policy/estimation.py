@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, distinct_rows
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.engine.parallel.workers import WorkerPool
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Stream, generator
 from pyomo_sdro.graph.paths import Scenarios, drawn
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.policy.controller import DecisionRule
-from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.risk.kinked import Kinked
 from pyomo_sdro.risk.worst_case import WorstCase

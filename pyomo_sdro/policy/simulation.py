@@ -8,10 +8,10 @@ import pandas as pd
 
 from pyomo_sdro.common import drawing
 from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.graph.names import relative
 from pyomo_sdro.graph.paths import Scenarios
 from pyomo_sdro.graph.policy_graph import PolicyGraph
-from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.rollout import Trace
 
 _RESERVED = ("path", "stage", "node", "stage_cost", "probability", "scenario")

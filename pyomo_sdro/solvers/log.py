@@ -3,20 +3,31 @@
 import math
 import sys
 import time
+from collections.abc import Mapping, Sequence
 from typing import Any, TextIO
 
 import numpy as np
 
+from pyomo_sdro.common.checks import is_number
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.engine.control.run import Row
 from pyomo_sdro.graph.outcomes import tree_sizes
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.summary import magnitudes, scaling_warnings
+from pyomo_sdro.solvers.results import in_percent
 
 _LONG = 2.0  # seconds after which a run shows its progress
 
 
+def _figure(value: Any) -> str:
+    if isinstance(value, Interval):
+        return in_percent(value)
+    return "" if value is None else f"{value:.6g}" if is_number(value) else str(value)
+
+
 class Log:
-    def __init__(self, tee: Any, progress: bool, total: int | None) -> None:
+    def __init__(self, tee: Any, progress: bool, total: int | None, columns: Sequence[str] = ()) -> None:
+        self._columns, self._figures = columns, dict[str, Any]()
         self._stream: TextIO | None = tee if hasattr(tee, "write") else sys.stdout if tee else None
         self._progress, self._total, self._started = progress or bool(tee), total, time.monotonic()
         self._live = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
@@ -56,11 +67,15 @@ class Log:
         self.say(f"  {'minimising' if graph.sense > 0 else 'maximising'} {'; '.join(criteria[:3])[:300] or 'the mean'}")
         for warning in scaling_warnings(magnitudes(declared)):
             self.say(f"  warning: {warning}")
-        self.say(f"{'iteration':>10} {'seconds':>9} {'bound':>16} {'objective':>16} {'lp_solves':>11}")
+        own = "".join(f" {name:>16}" for name in self._columns)
+        self.say(f"{'iteration':>10} {'seconds':>9} {'bound':>16} {'objective':>16} {'lp_solves':>11}{own}")
 
-    def iteration(self, row: Row) -> None:
-        self._row = row
-        if row.iteration >= self._next_iteration or row.seconds >= self._next_time:
+    def iteration(self, row: Row, figures: Mapping[str, Any]) -> None:
+        """A row with an interval is always printed, since those are rare."""
+        self._row, self._figures = row, dict(figures)
+        if any(isinstance(figure, Interval) for figure in figures.values()):
+            self._print(row)
+        elif row.iteration >= self._next_iteration or row.seconds >= self._next_time:
             self._next_iteration, self._next_time = (
                 math.ceil(1.5 * row.iteration),
                 max(1.3 * row.seconds, row.seconds + _LONG),
@@ -69,7 +84,8 @@ class Log:
 
     def _print(self, row: Row) -> None:
         bound, objective = ("" if np.isnan(value) else f"{value:.9g}" for value in row[2:4])
-        self.say(f"{row.iteration:>10} {row.seconds:>9.2f} {bound:>16} {objective:>16} {row.lp_solves:>11}")
+        own = "".join(f" {_figure(self._figures.get(name)):>16}" for name in self._columns).rstrip()
+        self.say(f"{row.iteration:>10} {row.seconds:>9.2f} {bound:>16} {objective:>16} {row.lp_solves:>11}{own}")
         self._printed = row.iteration
 
     def tick(self) -> None:

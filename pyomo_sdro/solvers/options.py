@@ -8,17 +8,18 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pyomo_sdro.common.checks import is_count, is_number
+from pyomo_sdro.drivers.driver import Driver
+from pyomo_sdro.drivers.option import ENGINE_OPTIONS, Option
+from pyomo_sdro.drivers.registry import AUTOMATIC, driver_named, drivers
 from pyomo_sdro.engine.control.settings import Settings
-from pyomo_sdro.engine.stages.variants import VARIANTS
-from pyomo_sdro.errors import OptionError
+from pyomo_sdro.errors import OptionError, listing
 from pyomo_sdro.policy.policy import Policy
 
 LEVELS = {"loose": 1e-2, "nominal": 1e-3, "tight": 1e-4}
-_SDDP = ("drsddp", "sddp", "sdro")
 
 
-def _option(default: Any, valid: Callable[[Any], bool], expected: str, solvers: tuple[str, ...] = ()) -> Any:
-    return field(default=default, metadata={"valid": valid, "expected": expected, "solvers": solvers})
+def _option(default: Any, valid: Callable[[Any], bool], expected: str) -> Any:
+    return field(default=default, metadata={"option": Option(default, "", valid, expected)})
 
 
 def _flag(default: bool) -> Any:
@@ -30,10 +31,8 @@ def _count(default: int | None, least: int = 1, most: float = math.inf) -> Any:
     return _option(default, lambda value: is_count(value, least) and value <= most, expected)
 
 
-def _choice(default: str, choices: tuple[str, ...], solvers: tuple[str, ...] = ()) -> Any:
-    return _option(
-        default, lambda value: isinstance(value, str) and value in choices, f"one of {', '.join(choices)}", solvers
-    )
+def _choice(default: str, choices: tuple[str, ...]) -> Any:
+    return _option(default, lambda value: isinstance(value, str) and value in choices, f"one of {', '.join(choices)}")
 
 
 def _is_tolerance(value: Any) -> bool:
@@ -42,7 +41,7 @@ def _is_tolerance(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Options:
-    """The options of `solve`. None stands for the default.
+    """The options of every solver. None stands for the default. A driver may add options of its own.
 
     Attributes:
         samples: Replace each stage's independent randomness by this many draws.
@@ -60,8 +59,8 @@ class Options:
         progress: Show the progress of a long run on standard error. `tee` implies it.
         load_solutions: Load the first decision into the model.
         lp_solver: "highs" never uses the compiled kernel, and "kernel" uses it even for tiny problems.
-        variant: Of `drsddp`: "single_cut", "multi_cut" or "dual".
-        worst_case_sampling: Of `drsddp` and `msd`: the share of the worst-case weights in forward sampling.
+        policy_gap: A run that samples paths is settled only when `gap_estimate.high` is at most this.
+        prove: Also prove a bound on the pessimistic side, `inner_bound`.
     """
 
     samples: int | None = _count(None)
@@ -87,44 +86,64 @@ class Options:
     progress: bool = _flag(False)
     load_solutions: bool = _flag(True)
     lp_solver: str = _choice(Settings.lp_solver, ("auto", "highs", "kernel"))
-    variant: str = _choice(Settings.variant, VARIANTS, _SDDP)
-    worst_case_sampling: float = _option(
-        Settings.worst_case_sampling, lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1", (*_SDDP, "msd")
+    policy_gap: float = _option(
+        Settings.policy_gap, lambda value: is_number(value) and value > 0, "a positive share, such as 0.01"
     )
+    prove: bool = _flag(Settings.prove)
 
-    def settings(self, solver: str) -> Settings:
-        """For `drsd` a number is the gap on its sample, and the in-sample rule is then the nominal one."""
+    def settings(self, driver: Driver, own: Mapping[str, Any]) -> Settings:
+        """`own` holds those of the driver's own options that are given."""
         named = isinstance(self.tolerance, str)
         tolerance = LEVELS[self.tolerance] if isinstance(self.tolerance, str) else float(self.tolerance)
-        sampling = max(tolerance, 1e-3) if solver == "drsd" and not named else tolerance
-        variant = self.variant if solver in _SDDP else "single_cut"
+        options = {name: own.get(name, option.default) for name, option in driver.options.items()}
         return Settings(
-            tolerance, sampling, self.seed, 0, self.iteration_limit, self.lp_solver, variant, self.worst_case_sampling
+            tolerance=tolerance,
+            sampling_tolerance=tolerance if named else max(tolerance, driver.in_sample_tolerance or 0.0),
+            seed=self.seed,
+            iteration_limit=self.iteration_limit,
+            lp_solver=self.lp_solver,
+            policy_gap=float(self.policy_gap),
+            prove=bool(self.prove),
+            options=options,
+            **{name: options[name] for name, option in ENGINE_OPTIONS.items() if driver.options.get(name) is option},
         )
 
 
+COMMON: dict[str, Option] = {option.name: option.metadata["option"] for option in fields(Options)}
+
+
 def checked(solver: str, *sources: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge options, later sources first in rank, and return those that are given."""
-    known, merged = {option.name: option for option in fields(Options)}, dict[str, Any]()
+    """Merge options, later sources first in rank, and return those that are given.
+
+    The values of a driver's own options are checked once that driver is chosen.
+    """
+    merged: dict[str, Any] = {}
     for source in sources:
         if not isinstance(source, Mapping):
             raise OptionError(f"options must be a dict, not {source!r}.")
         merged |= source
+    candidates = drivers() if solver == AUTOMATIC else [driver_named(solver)]
+    known = [*COMMON, *dict.fromkeys(name for driver in candidates for name in driver.options)]
     for name, value in merged.items():
-        if name not in known:
-            close = difflib.get_close_matches(str(name).lower(), known, 1)
-            raise OptionError(
-                f"{name!r} is no option. "
-                + (f"Did you mean {close[0]!r}?" if close else f"They are {', '.join(known)}.")
-            )
-        rule = known[name].metadata
-        if value is not None and not rule["valid"](value):
-            raise OptionError(f"{name} must be {rule['expected']}, not {value!r}.")
-        if value is not None and rule["solvers"] and solver not in rule["solvers"]:
-            raise OptionError(f"{name} is an option of 'drsddp', not of '{solver}'.")
-    if isinstance(merged.get("tolerance"), str) and solver not in ("sd", "msd", "drsd", "sdro"):
+        if name in COMMON and value is not None:
+            COMMON[name].require(name, value)
+        elif name not in known:
+            _refuse_unknown(solver, name, value, known)
+    if isinstance(merged.get("tolerance"), str) and all(driver.in_sample_tolerance is None for driver in candidates):
+        takers = listing([f"'{driver.name}'" for driver in drivers() if driver.in_sample_tolerance is not None])
         raise OptionError(
-            f"tolerance={merged['tolerance']!r} is for 'sd' and 'msd'. Give '{solver}' a relative gap, such as 1e-4."
+            f"tolerance={merged['tolerance']!r} is for {takers}. Give '{solver}' a relative gap, such as 1e-4."
         )
     whole = ("samples", "seed", "iteration_limit", "replications")
     return {name: int(value) if name in whole else value for name, value in merged.items() if value is not None}
+
+
+def _refuse_unknown(solver: str, name: str, value: Any, known: list[str]) -> None:
+    """Another driver's option may stand at None, for that means that it is not given."""
+    owners = [f"'{driver.name}'" for driver in drivers() if name in driver.options]
+    if owners and value is not None:
+        raise OptionError(f"{name} is an option of {listing(owners)}, not of '{solver}'.")
+    if not owners:
+        close = difflib.get_close_matches(str(name).lower(), known, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"They are {', '.join(known)}."
+        raise OptionError(f"{name!r} is no option. {hint}")

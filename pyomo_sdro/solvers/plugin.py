@@ -5,26 +5,13 @@ from importlib import metadata
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
-from pyomo.opt import Solution, SolutionStatus, SolverFactory
+from pyomo.opt import Solution, SolutionStatus
 
-from pyomo_sdro.errors import OptionError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.solvers.options import checked
 from pyomo_sdro.solvers.results import Results
 from pyomo_sdro.solvers.session import Session
 from pyomo_sdro.transform.decompose import decomposition
-
-SOLVERS = {
-    "sdro": "Picks one of the pyomo-sdro solvers, and says which and why.",
-    "extensive": "The extensive form of a stochastic or robust model.",
-    "lshaped": "The regularised L-shaped method, robust or not.",
-    "drsd": "Distributionally robust stochastic decomposition.",
-    "sd": "Stochastic decomposition, with compromise decisions and risk measures.",
-    "nested_benders": "Nested Benders decomposition on a scenario tree.",
-    "drsddp": "Distributionally robust stochastic dual dynamic programming.",
-    "sddp": "Stochastic dual dynamic programming: the same as drsddp.",
-    "msd": "Multistage stochastic decomposition.",
-}
 
 
 class Solver:
@@ -72,12 +59,6 @@ class Solver:
         pass
 
 
-for _name, _summary in SOLVERS.items():
-    SolverFactory.register(_name, _summary)(type("Solver", (Solver,), {"name": _name}))
-
-
 def solve_graph(solver: str, graph: PolicyGraph, options: dict[str, Any]) -> Results:
     """Solve a policy graph, which no model need stand behind."""
-    if solver not in SOLVERS:
-        raise OptionError(f"{solver!r} is no solver of pyomo-sdro. Choose from {', '.join(SOLVERS)}.")
     return Session(solver, graph, checked(solver, options), time.monotonic()).solve()

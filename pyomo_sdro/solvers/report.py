@@ -1,14 +1,16 @@
 """From what a run found, in its own units, to results in the user's."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pyomo.opt import SolverStatus, TerminationCondition
 
-from pyomo_sdro.algorithms.replications import Replicated
+from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.drivers.replications import Replicated
 from pyomo_sdro.engine.control.run import Findings, Row, relative_gap
 from pyomo_sdro.graph.names import relative
 from pyomo_sdro.graph.scaling import Prepared
-from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.solvers.results import Results
 
 _SO_FAR = " The best policy so far is returned."
@@ -28,6 +30,7 @@ _ENDINGS = {
         TerminationCondition.other,
         "No cut improves any more, but the gap is above the tolerance, which may be below what the LPs can resolve.",
     ),
+    "driver": (TerminationCondition.other, "The driver ended the run before the gap was closed."),
     "sample_limit": (
         TerminationCondition.maxEvaluations,
         "The sample reached its largest size before the in-sample rule held.",
@@ -38,7 +41,7 @@ _ENDINGS = {
     "callback": (TerminationCondition.userInterrupt, f"The callback stopped the run.{_SO_FAR}"),
     "numerical_error": (
         TerminationCondition.solverFailure,
-        f"A subproblem failed in every way tried.{_SO_FAR} The cause:",
+        f"The run met a numerical failure.{_SO_FAR} The cause:",
     ),
     "infeasible": (TerminationCondition.infeasible, "The model is infeasible:"),
     "unbounded": (TerminationCondition.unbounded, "The model is unbounded:"),
@@ -53,7 +56,20 @@ def user_row(row: Row, prepared: Prepared, proven: bool) -> Row:
     )
 
 
-def base(found: Findings, prepared: Prepared, rows: list[Row]) -> Results:
+def _history(rows: list[Row], columns: list[dict[str, Any]]) -> pd.DataFrame:
+    """A driver's own figure gets a column once it is reported, and an interval gets three."""
+    own: list[dict[str, Any]] = [{} for _ in columns]
+    for flat, figures in zip(own, columns, strict=True):
+        for name, figure in figures.items():
+            if isinstance(figure, Interval):
+                flat |= {name: figure.mean, f"{name}_low": figure.low, f"{name}_high": figure.high}
+            else:
+                flat[name] = figure
+    history = pd.DataFrame(rows, columns=Row._fields)
+    return history.join(pd.DataFrame(own)) if any(own) else history
+
+
+def base(found: Findings, prepared: Prepared, rows: list[Row], columns: list[dict[str, Any]]) -> Results:
     results, (condition, sentence) = Results(), _ENDINGS[found.stopped_by]
     results.solver.termination_condition = condition
     troubled = found.stopped_by in ("infeasible", "unbounded", "numerical_error", "stalled")
@@ -62,7 +78,8 @@ def base(found: Findings, prepared: Prepared, rows: list[Row]) -> Results:
     )
     results.problem.sense = "minimize" if prepared.declared.sense > 0 else "maximize"
     results.stopped_by, results.message = found.stopped_by, f"{sentence} {found.note}".strip()
-    results.history, results.iterations = pd.DataFrame(rows, columns=Row._fields), len(rows)
+    results.history, results.iterations = _history(rows, columns), len(rows)
+    results.message += f" {found.proof_note}".rstrip()
     results.step_seconds = found.seconds or None
     return results
 
@@ -70,16 +87,21 @@ def base(found: Findings, prepared: Prepared, rows: list[Row]) -> Results:
 def add_values(results: Results, found: Findings, prepared: Prepared) -> None:
     proven = found.sample_size is None
     if proven and np.isfinite(found.bound):
-        # Rounding may put a closed bound a hair past the value.
-        hair = found.exact and found.objective < found.bound <= found.objective + 1e-6 * (1 + abs(found.objective))
-        results.bound = prepared.user_value(found.objective if hair else found.bound)
+        value = min(found.objective if found.exact else np.inf, found.inner_bound)
+        results.bound = prepared.user_value(min(found.bound, value))  # rounding may put it a hair past the value
         results.objective, results.objective_kind = results.bound, "bound"
     if np.isfinite(found.objective) or (not proven and np.isfinite(found.bound)):
         results.objective = prepared.user_value(found.objective if np.isfinite(found.objective) else found.bound)
         results.objective_kind = "exact" if found.exact and proven else "estimate"
-    if results.bound is not None and results.objective_kind == "exact":
-        results.gap = float(relative_gap(found.bound, found.objective))
-    ends = [results.bound, results.objective if results.objective_kind == "exact" else None][:: prepared.declared.sense]
+    pessimistic = found.objective if results.objective_kind == "exact" else np.inf
+    if proven and np.isfinite(found.inner_bound):
+        pessimistic = min(pessimistic, found.inner_bound)
+        results.inner_bound = prepared.user_value(pessimistic)
+    if results.bound is not None and np.isfinite(pessimistic):
+        results.gap = float(relative_gap(found.bound, pessimistic))
+    if results.objective_kind != "exact" and found.gap_estimate is not None:
+        results.gap_estimate, results.gap_errs_low = found.gap_estimate, found.gap_errs_low
+    ends = [results.bound, prepared.user_value(pessimistic)][:: prepared.declared.sense]
     results.problem.lower_bound = -np.inf if ends[0] is None else ends[0]
     results.problem.upper_bound = np.inf if ends[1] is None else ends[1]
     if found.worst is not None:

@@ -9,18 +9,23 @@ import pandas as pd
 from pyomo.opt import SolverResults
 
 from pyomo_sdro.common import drawing
-from pyomo_sdro.policy.interval import Interval
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.policy.policy import Policy
 
 _SCALARS = (
     *("solver_name", "objective", "objective_kind", "bound", "gap", "estimate", "bound_estimate", "pessimistic_gap"),
     *("compromise_distance", "samples", "iterations", "seconds", "stopped_by", "message"),
+    *("gap_estimate", "gap_errs_low", "inner_bound"),
 )
 _KINDS = {
     "exact": "exact value of the policy",
     "estimate": "an estimate",
     "bound": "the bound: no exact value is known",
 }
+
+
+def in_percent(share: Interval) -> str:
+    return f"{100 * share.mean:.3g}% ± {100 * share.half_width:.2g}"
 
 
 class Results(SolverResults):
@@ -30,14 +35,19 @@ class Results(SolverResults):
         objective: The best figure for the optimal value.
         objective_kind: "exact" if that is the policy's value on the problem solved, else "estimate" or "bound".
         bound: A proven bound on the problem solved, on the optimistic side.
-        gap: Between an exact objective and the bound, relative to the larger.
+        inner_bound: With `prove=True`, a proven bound on the problem solved, on the pessimistic side.
+        gap: Between the bound and an exact objective or the inner bound, relative to the larger.
+        gap_estimate: Without an exact objective, the 95% interval of the policy's distance from the bound, relative to
+            the bound.
+        gap_errs_low: Whether `gap_estimate` comes from paths drawn by worst-case weights, which understates it.
         estimate: The 95% interval of the decision's value on fresh draws.
         bound_estimate: The 95% interval of the replications' bounds.
         pessimistic_gap: From the optimistic end of `bound_estimate` to the pessimistic end of `estimate`.
         compromise_distance: The largest difference between the decision and the replications' average decision.
         stopped_by: The rule that ended the run.
         message: A sentence on what was found, and how far it can be trusted.
-        history: A DataFrame with `iteration`, `seconds`, `bound`, `objective` and cumulative `lp_solves`.
+        history: A DataFrame with `iteration`, `seconds`, `bound`, `objective` and cumulative `lp_solves`, and
+            with whatever else the driver reported.
         worst_case: A DataFrame of the second stage's outcomes, with `nominal` and `worst_case` weights.
         replications: A DataFrame with each replication's `bound`, `samples`, `iterations` and `seconds`.
         policy: Decides and simulates.
@@ -46,13 +56,16 @@ class Results(SolverResults):
         samples: The sample size: given, chosen, or reached on average.
         iterations: The length of the history.
         seconds: The time that the solve took.
-        step_seconds: For `sd` and `drsd`, the time of the `argmax` step and of the `lp` solves.
+        step_seconds: For stochastic decomposition, the time of the `argmax` step and of the `lp` solves.
     """
 
     objective: float | None = None
     objective_kind: str | None = None
     bound: float | None = None
+    inner_bound: float | None = None
     gap: float | None = None
+    gap_estimate: Interval | None = None
+    gap_errs_low: bool = False
     estimate: Interval | None = None
     bound_estimate: Interval | None = None
     pessimistic_gap: float | None = None
@@ -96,10 +109,13 @@ class Results(SolverResults):
             ("solver", self.solver_name),
             ("status", f"{self.solver.termination_condition} (stopped by: {self.stopped_by})"),
         ]
+        errs_low = ", on worst-case paths, so it errs low" if self.gap_errs_low else ""
         for label, value, form in (
             ("objective", self.objective, f"{{:.8g}}  ({_KINDS.get(self.objective_kind or '')})"),
             ("bound", self.bound, "{:.8g}  (proven)"),
+            ("inner bound", self.inner_bound, "{:.8g}  (proven)"),
             ("gap", self.gap, "{:.2g}"),
+            ("gap estimate", self.gap_estimate and in_percent(self.gap_estimate), f"{{}}  (95%{errs_low})"),
             ("estimate", self.estimate, "{}  (95%, on fresh draws)"),
             ("bound estimate", self.bound_estimate, "{}  (95%, from replications)"),
             ("pessimistic gap", self.pessimistic_gap, "{:.4g}"),

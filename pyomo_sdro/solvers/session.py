@@ -11,24 +11,29 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, RunResult
-from pyomo_sdro.algorithms.job import Job, first_decision, has_one_start
-from pyomo_sdro.algorithms.replications import Replicated, replicate
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.drivers import choice
+from pyomo_sdro.drivers.driver import Driver
+from pyomo_sdro.drivers.execution import CUT_SHORT, NO_POLICY, RunResult
+from pyomo_sdro.drivers.job import Job, first_decision
+from pyomo_sdro.drivers.registry import AUTOMATIC, driver_named
+from pyomo_sdro.drivers.replications import Replicated, replicate
+from pyomo_sdro.drivers.request import Request, has_one_start
 from pyomo_sdro.engine.control.run import Findings, Row, Run
 from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.engine.parallel.workers import one_thread, start_workers
 from pyomo_sdro.engine.stages.value_model import ValueModel
-from pyomo_sdro.errors import NumericalError
+from pyomo_sdro.errors import NumericalError, OptionError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import prepare
 from pyomo_sdro.policy import snapshot
 from pyomo_sdro.policy.estimation import estimate
 from pyomo_sdro.policy.policy import Policy
-from pyomo_sdro.solvers import fit, report, resuming
+from pyomo_sdro.solvers import report, resuming
 from pyomo_sdro.solvers.checkpoints import Checkpoints
 from pyomo_sdro.solvers.log import Log
-from pyomo_sdro.solvers.options import Options
+from pyomo_sdro.solvers.options import COMMON, Options
 from pyomo_sdro.solvers.results import Results
 
 _COMPILING = 60  # seconds. A shorter time limit is not spent on compiling the kernel.
@@ -41,21 +46,39 @@ def _kernel_is_cached() -> bool:
     return is_cached(solve_batch)
 
 
+def _require_fit(driver: Driver, request: Request, options: Options) -> None:
+    for name, value in request.options.items():
+        driver.options[name].require(name, value)
+    choice.require(driver, request)
+    if options.replications > 1 and options.samples is None and not driver.draws(request.graph):
+        raise OptionError(
+            f"replications need samples=N with '{driver.name}': without it, every replication solves the same problem."
+        )
+    if options.resume is not None and driver.looks_ahead:
+        raise OptionError(
+            f"'{driver.name}' cannot resume from a policy, so leave resume out. {choice.advice(request, driver)}"
+        )
+
+
 class Session:
     def __init__(self, solver: str, graph: PolicyGraph, given: dict[str, Any], started: float) -> None:
-        options, self._reason = (
-            Options(**(resuming.inherited(given["resume"]) if "resume" in given else {}) | given),
-            "",
-        )
-        if solver == "sdro":
-            solver, samples, self._reason = fit.choose(graph, options, set(given))
-            options = replace(options, samples=samples)
-        fit.check(solver, graph, options)
+        common = {name: value for name, value in given.items() if name in COMMON}
+        own = {name: value for name, value in given.items() if name not in COMMON}
+        options = Options(**(resuming.inherited(given["resume"]) if "resume" in given else {}) | common)
+        request, self._reason = Request(graph, options.samples, options.seed, own), ""
+        if solver == AUTOMATIC:
+            earlier = options.resume._snapshot.origin.solver if options.resume else None
+            driver, request, self._reason = choice.choose(request, earlier)
+        else:
+            driver = driver_named(solver)
+        self._sampled_unasked = request.samples is not None and "samples" not in given
+        options = replace(options, samples=request.samples)
+        _require_fit(driver, request, options)
         if options.lp_solver == "auto" and options.time_limit < _COMPILING and not _kernel_is_cached():
             options = replace(options, lp_solver="highs")
         prepared, self._options = prepare(graph), options
         resumed = resuming.fitting(options.resume, prepared, options.samples, options.seed) if options.resume else None
-        self._job = Job(solver, prepared, options.samples, options.settings(solver), resumed)
+        self._job = Job(driver, prepared, options.samples, options.settings(driver, own), resumed)
         self._run = Run(self._job.settings, started + options.time_limit, started)
         self._run.worker_pool, self._run.watch, self._run.interrupted = (
             start_workers(options.workers),
@@ -63,22 +86,27 @@ class Session:
             self._poll,
         )
         total = options.replications if options.replications > 1 else options.iteration_limit
-        self._log, self._checkpoints = Log(options.tee, options.progress, total), Checkpoints(options.checkpoint)
+        self._log, self._checkpoints = (
+            Log(options.tee, options.progress, total, driver.columns),
+            Checkpoints(options.checkpoint),
+        )
         self._rows: list[Row] = []
+        self._columns: list[dict[str, Any]] = []  # the driver's own figures, for each row
+        self._gap_shown: Interval | None = None
         self._so_far: Callable[[], Policy] | None = None
         self._interrupts = 0
 
     def solve(self) -> Results:
         job, options, replicated = self._job, self._options, None
         if options.tee:
-            self._log.describe(job.solver, job.graph(0), job.prepared.declared, self._reason)
+            self._log.describe(job.driver.name, job.graph(0), job.prepared.declared, self._reason)
         with self._deferred_interrupts(), one_thread(), contextlib.closing(self._log):
             if options.replications > 1:
                 replicated = replicate(job, options.replications, self._run, self._follow_replications)
             run_result = replicated.chosen if replicated else job.run(self._run, self._follow_model)
             assert run_result is not None
             results = self._results(run_result, replicated)
-        results.solver.name, results.solver.termination_message = job.solver, results.message
+        results.solver.name, results.solver.termination_message = job.driver.name, results.message
         results.seconds = results.solver.time = time.monotonic() - self._run.started
         self._log.say(str(results))
         return results
@@ -110,11 +138,18 @@ class Session:
 
     def _watch(self, row: Row) -> bool:
         self._rows.append(row := report.user_row(row, self._job.prepared, self._run.found.sample_size is None))
-        self._log.iteration(row)
+        self._columns.append(dict(self._run.found.columns) | self._new_gap(self._run.found))
+        self._log.iteration(row, self._columns[-1])
         if self._so_far is not None:
             self._checkpoints.offer(self._so_far)
         stop = None if self._options.callback is None else self._options.callback(row)
         return isinstance(stop, bool | np.bool_) and bool(stop)
+
+    def _new_gap(self, found: Findings) -> dict[str, Interval]:
+        if found.gap_estimate is None or found.gap_estimate is self._gap_shown:
+            return {}
+        self._gap_shown = found.gap_estimate
+        return {"gap_estimate": found.gap_estimate}
 
     def _follow_model(self, model: ValueModel) -> None:
         self._so_far = lambda: self._policy(RunResult.of(model, self._run), None)
@@ -130,7 +165,7 @@ class Session:
         )
         proven, replication = run_result.found.sample_size is None, replicated.replication if replicated else 0
         origin = snapshot.Origin(
-            job.solver, job.samples, job.settings.seed, replication, proven, job.solver == "extensive"
+            job.driver.name, job.samples, job.settings.seed, replication, proven, job.driver.looks_ahead
         )
         memories: list[dict[str, Array]] = [each.memory for each in run_results if each.memory]
         return Policy(
@@ -142,8 +177,10 @@ class Session:
 
     def _results(self, run_result: RunResult, replicated: Replicated | None) -> Results:
         job, found, prepared = self._job, run_result.found, self._job.prepared
-        results = report.base(found, prepared, self._rows)
-        results.solver_name, results.samples = job.solver, job.samples or found.sample_size
+        if self._columns:  # a run that met a limit is measured after its last iteration
+            self._columns[-1] |= self._new_gap(found)
+        results = report.base(found, prepared, self._rows, self._columns)
+        results.solver_name, results.samples = job.driver.name, job.samples or found.sample_size
         if found.stopped_by not in NO_POLICY:
             report.add_values(results, found, prepared)
             results.policy = self._policy(run_result, replicated)
@@ -194,4 +231,4 @@ class Session:
             text = f" The problem solved has {job.samples} draws in place of each stage's distribution."
         elif found.sample_size is not None:
             text = f" The sample has {found.sample_size} draws."
-        return text + (f" sdro chose {job.solver}, because {self._reason}." if self._reason else "")
+        return text + (f" sdro chose {job.driver.name}, because {self._reason}." if self._reason else "")

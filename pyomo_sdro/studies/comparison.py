@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.algorithms.job import has_one_start
 from pyomo_sdro.common import drawing
 from pyomo_sdro.common.checks import is_count, is_number
+from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.drivers.request import has_one_start
 from pyomo_sdro.errors import OptionError, PolicyError, listing
 from pyomo_sdro.graph.outcomes import Stream, generator
 from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import prepare
 from pyomo_sdro.policy import signature
-from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.policy import Policy
 from pyomo_sdro.policy.scenarios import given, relocated
 from pyomo_sdro.policy.snapshot import Origin, Snapshot
@@ -114,5 +114,5 @@ def _policy(graph: PolicyGraph, name: Any, candidate: Any, solver: str, options:
     held = with_first_decision(graph, decision)
     stage = held.stages[0]
     if two and (stage.lower == stage.upper)[stage.state].all():  # the second stage then needs no cuts
-        return Policy(prepare(held), Snapshot(Origin("lshaped", None, 0, 0, False, False), {}, {}))
+        return Policy(prepare(held), Snapshot(Origin("", None, 0, 0, False, False), {}, {}))
     return solved(solver, held, options, f"With the candidate {name!r}").policy

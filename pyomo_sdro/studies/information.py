@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_sdro.algorithms import extensive
 from pyomo_sdro.common import drawing
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.engine.control.verdicts import Infeasible, Unbounded
 from pyomo_sdro.engine.extensive.form import ExtensiveForm
 from pyomo_sdro.engine.extensive.solver import ExtensiveSolver
@@ -17,7 +19,6 @@ from pyomo_sdro.graph.outcomes import Stream, generator, sampled
 from pyomo_sdro.graph.paths import listed_or_drawn
 from pyomo_sdro.graph.policy_graph import Node, PolicyGraph
 from pyomo_sdro.graph.scaling import Prepared
-from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.solvers.plugin import solve_graph
 from pyomo_sdro.studies.study import Study, solved, totals, with_first_decision
 from pyomo_sdro.transform.decompose import decompose
@@ -78,7 +79,7 @@ def value_of_information(model: Any, solver: str = "sdro", paths: int = 2000, **
     scenarios, chances, exact = listed_or_drawn(graph, paths, generator(seed, Stream.SIMULATION))
     stochastic, naive = totals(results.policy, scenarios), np.full(len(scenarios), np.inf)
     on_means = solved(
-        "extensive",
+        extensive.DRIVER.name,
         _along(graph, _means(graph)),
         {"tolerance": 1e-7},
         "The problem with every random value at its mean",

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyomo_sdro.common import drawing
 from pyomo_sdro.common.checks import is_count
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.distributions.law import FiniteLaw
 from pyomo_sdro.errors import DataError, ModelError, OptionError
 from pyomo_sdro.graph.outcomes import Stream, generator
@@ -17,7 +18,6 @@ from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.stage import Factor
 from pyomo_sdro.modeling.overrides import declared, impose
 from pyomo_sdro.modeling.sets import AmbiguitySet, Wasserstein
-from pyomo_sdro.policy.interval import Interval
 from pyomo_sdro.policy.scenarios import given
 from pyomo_sdro.studies.study import Study, solved, tail, totals
 from pyomo_sdro.transform.decompose import decompose

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.algorithms.job import has_one_start
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.drivers.request import has_one_start
 from pyomo_sdro.errors import DataError, ModelError, UnsupportedError
 from pyomo_sdro.graph.names import Names
 from pyomo_sdro.graph.paths import Scenarios

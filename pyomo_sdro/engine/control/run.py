@@ -1,13 +1,14 @@
 """What a run has found so far, and the limits that end it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.engine.control.plan import Plan
 from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.control.verdicts import Stopped
@@ -47,6 +48,12 @@ class Findings:
     note: str = ""
     history: list[Row] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)  # by step, where a driver times them
+    columns: Mapping[str, Any] = field(default_factory=dict)  # the driver's own figures, of the last iteration
+    gap_estimate: Interval | None = None  # of (the policy's value - bound) / |bound|, on the problem solved
+    gap_errs_low: bool = False  # whether its paths were drawn by worst-case weights
+    estimate: Interval | None = None  # of the policy's value on the problem solved, if the driver has measured it
+    inner_bound: float = np.inf  # proven, on the pessimistic side
+    proof_note: str = ""  # which policy the inner bound is for, or why there is none
 
 
 class Run:
@@ -59,6 +66,11 @@ class Run:
         self.worker_pool: WorkerPool | None = None
         self.start: Array | None = None  # a first decision to begin at
         self.memory: dict[str, Array] = {}  # of an earlier run, to go on from
+        self._latest = deadline + 0.4 * max(0.1 * (deadline - self.started), 2.0)
+
+    def allow_overtime(self) -> None:
+        """Let closing work use part of the tenth, or the two seconds, by which a solve may pass its time limit."""
+        self.deadline = self._latest
 
     def check(self) -> None:
         if self.interrupted():
@@ -83,13 +95,13 @@ class Run:
             closes = cold is not None and self.found.exact and self.within_tolerance(bound, self.found.objective)
             self.found.bound = max(self.found.bound, min(bound, cold()) if cold and closes else bound)
 
-    def end_iteration(self, lp_solves: int, done: str = "") -> bool:
+    def end_iteration(self, lp_solves: int, done: str = "", columns: Mapping[str, Any] | None = None) -> bool:
         """Record the iteration. Return whether the driver's rule `done` holds, and raise at a limit."""
         found = self.found
         found.history.append(
             Row(self.iteration + 1, time.monotonic() - self.started, found.bound, found.objective, lp_solves)
         )
-        found.stopped_by = done
+        found.stopped_by, found.columns = done, columns or {}
         stop = self.watch(found.history[-1])
         if done:
             return True

@@ -1,6 +1,8 @@
 """The options that drivers read."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -13,6 +15,9 @@ class Settings:
     lp_solver: str = "auto"
     variant: str = "single_cut"
     worst_case_sampling: float = 0.95
+    policy_gap: float = 0.01
+    prove: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)  # the driver's own
 
     @property
     def window(self) -> int:

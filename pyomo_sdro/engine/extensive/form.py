@@ -49,10 +49,9 @@ def check_size(graph: PolicyGraph, node: int = ROOT) -> None:
     widths = (len(s.columns) + len(s.rows) + s.matrix.nnz + s.technology.nnz + len(s.entries.kind) + 1 for s in stages)
     if sum(size * width for size, width in zip(sizes, widths, strict=True)) > MOST_NUMBERS:
         count = f"{sizes[-1]:.3g}" if sizes[-1] < np.inf else "more than 1e308"
-        other = "lshaped" if len(graph.stages) == 2 else "drsddp"
         raise TooLargeError(
             f"The extensive form has {count} scenarios, and more than the limit of {MOST_NUMBERS:,} numbers. "
-            f"Use the solver '{other}', which does not write the tree out, or pass a small samples=N."
+            "A small samples=N would shrink it, and a decomposition does not write the tree out."
         )
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyomo_sdro.algorithms.compromise import compromise
-from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, RunResult
-from pyomo_sdro.algorithms.job import Job, first_decision, has_one_start
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.drivers.execution import CUT_SHORT, NO_POLICY, RunResult
+from pyomo_sdro.drivers.job import Job, first_decision
+from pyomo_sdro.drivers.request import has_one_start
 from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.control.run import Findings, Row, Run
 from pyomo_sdro.engine.control.verdicts import Stopped
@@ -96,9 +96,9 @@ def _choose(job: Job, result: Replicated, run: Run) -> None:
     result.replication, chosen = next(iter(result.run_results.items()))
     if has_one_start(graph):
         result.average = np.mean([first_decision(run_result) for run_result in run_results], axis=0)
-    if job.solver == "sd":
+    if job.driver.compromise is not None:
         model = ValueModel(job.graph(result.replication), job.settings, job.prepared.units.magnitude)
-        chosen = _deciding(replace(chosen, pools=model.pools), compromise(model, run_results))
+        chosen = _deciding(replace(chosen, pools=model.pools), job.driver.compromise(model, run_results))
     elif len(graph.stages) == 2 and result.average is not None and run.found.stopped_by not in CUT_SHORT:
         candidates = list(result.run_results.items())
         if not graph.stages[0].integer.any():

@@ -5,29 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdro.algorithms.execution import CUT_SHORT, NO_POLICY, RunResult, execute
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.drivers.driver import Driver
+from pyomo_sdro.drivers.execution import CUT_SHORT, NO_POLICY, RunResult, execute
+from pyomo_sdro.drivers.request import has_one_start
 from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
 from pyomo_sdro.errors import NumericalError
-from pyomo_sdro.graph.outcomes import listable, noise_size, sampled
+from pyomo_sdro.graph.outcomes import listable, sampled
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import Prepared
 from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
 
 
-def has_one_start(graph: PolicyGraph) -> bool:
-    """Whether there is a single first decision."""
-    return len(graph.layers[0]) == 1 and noise_size(graph.stages[0]) == 1 and graph.nodes[0].criterion.support is None
-
-
 @dataclass(frozen=True)
 class Job:
-    solver: str
+    driver: Driver
     prepared: Prepared
     samples: int | None
     settings: Settings
@@ -38,7 +35,7 @@ class Job:
         return graph if self.samples is None else sampled(graph, self.samples, self.settings.seed, replication)
 
     def rule(self, run_result: RunResult, replication: int) -> DecisionRule:
-        solved = self.graph(replication) if self.solver == "extensive" else None
+        solved = self.graph(replication) if self.driver.looks_ahead else None
         return DecisionRule(self.prepared, solved, run_result.pools, run_result.found.plan, self.settings.lp_solver)
 
     def run(self, run: Run, started: Callable[[ValueModel], None] = lambda model: None) -> RunResult:
@@ -46,7 +43,7 @@ class Job:
         if self.resumed is not None:
             self._resume(self.resumed, model, run)
         started(model)
-        run_result = execute(self.solver, model, run)
+        run_result = execute(self.driver, model, run)
         if run_result.found.stopped_by not in NO_POLICY and has_one_start(self.prepared.graph):
             self._complete(model, run_result)
         return run_result
@@ -55,22 +52,22 @@ class Job:
         origin, replication = saved.origin, run.settings.replication
         if 0 in (plan := plan_of(saved, self.prepared)):
             run.start = plan[0].decisions[0]
-        if origin.solver == self.solver:
+        if origin.solver == self.driver.name:
             mine = [memory for memory in saved.memories if np.array_equal(memory.get("replication", ()), [replication])]
             run.memory = dict(mine[0]) if mine else {}
         if origin.replication != replication and self.samples is not None:
             return
         model.pools = pools_of(saved, self.prepared)
-        own_sample = self.solver == "sd" or not listable(model.graph)
+        own_sample = not listable(model.graph) or self.driver.compromise is not None
         same_sample = "size" in run.memory and origin.replication == replication
         if not (same_sample or (origin.proven and not own_sample)):
             model.pools = {node: _only_feasibility(pool) for node, pool in model.pools.items()}
-            run.memory = {} if self.solver == "msd" else run.memory
+            run.memory = {} if "size" in run.memory else run.memory  # a sample's size is of no use without its cuts
 
     def _complete(self, model: ValueModel, run_result: RunResult) -> None:
         """Fix the first decision, and weigh its outcomes, if the driver has not."""
         found, model.check = run_result.found, lambda: None
-        if 0 not in found.plan and self.solver != "extensive":
+        if 0 not in found.plan and not self.driver.looks_ahead:
             root, rule = model.branching(0).outcomes, DecisionRule(self.prepared, None, run_result.pools, {}, "highs")
             try:
                 made = Controller(rule).decide(0, root.nodes, root.points, NO_STATE[None])
@@ -81,7 +78,7 @@ class Job:
                     0: Step(Step.situations_of(root.nodes, root.points, NO_STATE[None]), made.decisions)
                 }
         weighable = len(model.graph.stages) > 1 and found.sample_size is None and found.stopped_by not in CUT_SHORT
-        if found.worst is None and 0 in found.plan and weighable and self.solver != "extensive":
+        if found.worst is None and 0 in found.plan and weighable and not self.driver.looks_ahead:
             solutions = model.solve_children(1, model.outgoing(1, found.plan[0].decisions[0]))
             if not solutions.status.any():
                 found.worst = model.branching(1).outcomes, model.branching(1).weigh(solutions.values).weights

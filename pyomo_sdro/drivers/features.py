@@ -1,0 +1,15 @@
+"""Parts of a model that a driver would get wrong unless it takes care of them."""
+
+from collections.abc import Callable
+
+from pyomo_sdro.drivers.request import Request
+from pyomo_sdro.errors import listing
+
+
+def _integers(request: Request) -> str | None:
+    names = request.integers()
+    return f"takes no integer variables, and the model has {listing(names)}." if names else None
+
+
+# Each says why a driver that does not handle the feature refuses a request, or None if the feature is absent.
+FEATURES: dict[str, Callable[[Request], str | None]] = {"integers": _integers}
