@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_sdro.distributions.grid import read_grid
-from pyomo_sdro.distributions.numerals import is_missing, readings
+from pyomo_sdro.distributions.spreadsheets.grid import read_grid
+from pyomo_sdro.distributions.spreadsheets.numerals import is_missing, readings
 from pyomo_sdro.errors import DataError, FormatError, SdroError
 from pyomo_sdro.formats.smps import CORE, STOCH, TIME, read_smps
 from pyomo_sdro.formats.sof import read_sof

@@ -94,7 +94,7 @@ class Discrete:
             delimiter: The character between fields, where the file does not show it.
             encoding: The text encoding, where it is not a Unicode one and is not recognised.
         """
-        from pyomo_sdro.distributions.tables import read_numbers
+        from pyomo_sdro.distributions.spreadsheets.tables import read_numbers
 
         wanted: list[Hashable] | None = (
             [columns] if isinstance(columns, str) else None if columns is None else list(columns)

@@ -2,7 +2,7 @@
 
 import re
 
-from pyomo_sdro.distributions.grid import Cell
+from pyomo_sdro.distributions.spreadsheets.grid import Cell
 
 _MISSING = {
     "",

@@ -12,9 +12,9 @@ import pandas as pd
 
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.text import PathLike
-from pyomo_sdro.distributions.grid import Cell, Grid, read_grid
 from pyomo_sdro.distributions.labels import find, folded
-from pyomo_sdro.distributions.numerals import is_missing, readings
+from pyomo_sdro.distributions.spreadsheets.grid import Cell, Grid, read_grid
+from pyomo_sdro.distributions.spreadsheets.numerals import is_missing, readings
 from pyomo_sdro.errors import DataError
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
