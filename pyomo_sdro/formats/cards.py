@@ -1,10 +1,11 @@
 """The lines of an MPS-style file, each of which knows where it stands."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pyomo_sdro.errors import FormatError
+from pyomo_sdro.errors import FormatError, SdroWarning
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
@@ -22,6 +23,9 @@ class Card:
 
     def error(self, cause: str) -> FormatError:
         return FormatError(f"{self.place}: {cause[:400]}")
+
+    def warn(self, remark: str) -> None:
+        warnings.warn(f"{self.place}: {remark[:600]}", SdroWarning, stacklevel=2)
 
     def number(self, position: int, infinite: bool = False) -> float:
         """From 1e20 on, a number means infinity."""
@@ -58,7 +62,7 @@ def sections(path: str, text: str, known: set[str], fixed: bool) -> Iterator[tup
         starts_section = keyword in known and (
             not line[0].isspace() or (len(words) == 1 and keyword != "NAME") or header is None
         )
-        if keyword == "ENDATA" and header is not None:
+        if keyword in ("ENDATA", "ENDDATA") and header is not None:
             yield header, cards
             return
         if starts_section and not data_like:
@@ -79,6 +83,22 @@ def sections(path: str, text: str, known: set[str], fixed: bool) -> Iterator[tup
             fields = [field for start, end in _FIELDS if (field := line[start:end].strip())] if fixed else words
             intact = "".join(fields).replace(" ", "") == "".join(words)
             cards.append(Card(path, number, fields if intact else words))
-    if header is not None:
-        yield header, cards
-    raise Card(path, text.rstrip().count("\n") + 1, []).error("the file ends without ENDATA, so it may be cut short.")
+    end = Card(path, text.rstrip().count("\n") + 1, [])
+    if header is None or not _may_be_whole(header, cards, text):
+        raise end.error("the file ends without ENDATA, and seems to be cut short. If it is whole, add that line.")
+    yield header, cards
+    end.warn("the file ends without ENDATA. It is read as it stands, so check that it is not cut short.")
+
+
+def _may_be_whole(header: Card, cards: list[Card], text: str) -> bool:
+    """Whether a file can end with this section, and its last line has lost nothing that would go unnoticed."""
+    section = header.words[0]
+    if not cards:
+        return section in ("RHS", "RANGES", "BOUNDS")
+    if section == "COLUMNS" and is_numeral(cards[-1].words[-1]) and len(cards[-1].words) > 2:
+        return False  # a core file that stops before its right-hand sides
+    if text[-1].isspace() or cards[-1].line <= text.count("\n"):
+        return True
+    # Without a line end, a last number may have lost digits. A probability that has will spoil their sum.
+    is_probability = section == "INDEP" and not {"NORMAL", "UNIFORM"} & {word.upper() for word in header.words}
+    return is_probability or section == "PERIODS" or not is_numeral(cards[-1].words[-1])

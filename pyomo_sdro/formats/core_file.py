@@ -1,6 +1,7 @@
 """The core file of an SMPS problem, which is an MPS file."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ Place = tuple[str, str, str]
 _SECTIONS = {"NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"}
 VALUED_BOUNDS = {"UP": ("upper",), "UI": ("upper",), "LO": ("lower",), "LI": ("lower",), "FX": ("lower", "upper")}
 _PLAIN_BOUNDS = {"FR": (-math.inf, math.inf), "MI": (-math.inf, None), "PL": (None, math.inf), "BV": (0.0, 1.0)}
+_LP_FORMAT = re.compile(r"\s*(\\.*\n\s*)*(min|max)(imi[sz]e|imum)?\b", re.IGNORECASE)
 
 
 @dataclass
@@ -26,9 +28,14 @@ class Core:
     numbers: dict[Place, float] = field(default_factory=dict)
     cards: dict[Place, Card] = field(default_factory=dict)
     set_names: dict[str, str] = field(default_factory=dict)  # by section, the name of the set that is used
+    bound_types: dict[str, set[str]] = field(default_factory=dict)  # by column, those that were given with a value
 
     def value(self, place: Place) -> float:
         return self.numbers.get(place, math.inf if place[0] == "upper" else 0.0)
+
+    def is_cost(self, place: Place) -> bool:
+        """Whether the number constrains nothing, so that a decision can be made before it is known."""
+        return self.rows.get(place[2]) == "N"
 
     def row(self, card: Card, name: str) -> str:
         if name not in self.rows:
@@ -50,6 +57,11 @@ class Core:
 
 
 def read_core(path: str, text: str, fixed: bool) -> Core:
+    if _LP_FORMAT.match(text):
+        raise Card(path, 1, []).error(
+            "this file is in LP format, but the core file of an SMPS problem must be in MPS format. Write it again as "
+            "MPS, with its columns and rows in the order of the periods."
+        )
     core = Core()
     for header, cards in sections(path, text, _SECTIONS, fixed):
         section, words = header.words[0], [*header.words[1:], *(word for card in cards[:2] for word in card.words)]
@@ -133,6 +145,7 @@ def _read_bounds(core: Core, cards: list[Card]) -> None:
             continue
         if kind in VALUED_BOUNDS:
             bounds = dict.fromkeys(VALUED_BOUNDS[kind], card.number(-1, infinite=True))
+            core.bound_types.setdefault(column, set()).add(kind)
         else:
             bounds = {
                 side: value

@@ -1,6 +1,7 @@
 """A subproblem in MathOptFormat, as linear rows whose numbers stand under keys."""
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 from pyomo_sdro.formats.json_value import Json
@@ -139,6 +140,8 @@ def _add_constraint(problem: Subproblem, constraint: Json, name: str, decisions:
         )
         if lower >= 1e20 or upper <= -1e20:
             raise allowed.error("nothing meets this infinite bound.")
+        if lower > upper:
+            raise allowed.error(f"nothing meets {name}, for its lower end {lower:g} is above its upper end {upper:g}.")
     elif variable in decisions:
         problem.integer.add(str(variable))
         lower, upper = (0.0, 1.0) if kind == "ZeroOne" else (lower, upper)
@@ -149,3 +152,29 @@ def _add_constraint(problem: Subproblem, constraint: Json, name: str, decisions:
         problem.bounds[variable] = max(before[0], lower), min(before[1], upper)
     else:
         problem.rows.append(Row(name, function, lower, upper))
+
+
+def in_order_of(model: list[Row], rows: list[Row]) -> list[Row]:
+    """Put each row in the place of the row of `model` that it is most like. Any order states the same problem."""
+
+    def sides(row: Row) -> tuple[bool, bool]:
+        return row.lower > -1e20, row.upper < 1e20
+
+    likenesses: tuple[Callable[[Row], Hashable], ...] = (
+        lambda row: (sides(row), frozenset(row.function.items()), row.lower, row.upper),
+        lambda row: (sides(row), frozenset(row.function), row.name),
+        lambda row: (sides(row), frozenset(row.function)),
+        lambda row: (sides(row), row.name),
+        sides,
+        lambda row: None,
+    )
+    placed: dict[int, Row] = {}
+    for likeness in likenesses:
+        waiting: dict[Hashable, list[Row]] = {}
+        for row in reversed(rows):
+            waiting.setdefault(likeness(row), []).append(row)
+        for at, row in enumerate(model):
+            if at not in placed and (alike := waiting.get(likeness(row))):
+                placed[at] = alike.pop()
+        rows = [row for alike in waiting.values() for row in reversed(alike)]
+    return [placed[at] for at in range(len(model))]

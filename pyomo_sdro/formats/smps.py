@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,10 +11,10 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pyomo_sdro.common.text import PathLike, read_text
-from pyomo_sdro.errors import FormatError, SdroWarning
+from pyomo_sdro.errors import FormatError, OptionError
 from pyomo_sdro.formats.core_file import Core, Place, read_core
 from pyomo_sdro.formats.smps_tree import Branch, grow
-from pyomo_sdro.formats.stoch_file import Element, Entry, Stoch
+from pyomo_sdro.formats.stoch_file import Entry, Stoch, entry_name
 from pyomo_sdro.formats.time_file import Periods, read_time
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.scenario_tree import ScenarioTree
@@ -25,12 +24,19 @@ Read = TypeVar("Read")
 CORE, TIME, STOCH = (".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch", ".sce")
 
 
-def read_smps(core: PathLike, time: PathLike | None = None, stoch: PathLike | None = None) -> Any:
+def read_smps(
+    core: PathLike, time: PathLike | None = None, stoch: PathLike | None = None, *, inherit: str | None = None
+) -> Any:
     """Return the model of an SMPS problem. By default the time and stoch files lie beside the core file.
 
     Stage t, counted from one, is `m.stage[t]`, with the variables `x[column]`, the constraints `row[name]` and the
     objective `cost`. Its RandomVars are `independent`, `block_1`, ... and `scenario`, indexed by entry.
+
+    `inherit` says whose value a scenario has, after it branches, for an entry that it does not list: its "parent"'s
+    or the "core" file's. By default it is the parent's, with a warning if the file could mean either.
     """
+    if inherit not in (None, "parent", "core"):
+        raise OptionError(f"inherit must be 'parent' or 'core', not {inherit!r}.")
     numbers = _either_format(core, read_core)
     periods = _either_format(
         time or _sibling(core, TIME), lambda path, text, fixed: read_time(path, text, numbers, fixed)
@@ -39,7 +45,7 @@ def read_smps(core: PathLike, time: PathLike | None = None, stoch: PathLike | No
         stoch or _sibling(core, STOCH), lambda path, text, fixed: Stoch(path, text, numbers, periods, fixed)
     )
     with PauseGC():
-        return _Builder(numbers, periods, random).model
+        return _Builder(numbers, periods, random, inherit).model
 
 
 def _sibling(core: PathLike, endings: tuple[str, ...]) -> Path:
@@ -68,64 +74,35 @@ def _either_format(path: PathLike, read: Callable[[str, str, bool], Read]) -> Re
             raise error from None
 
 
-def _label(entry: Entry) -> str:
-    kind, column, row = entry[0]
-    if kind == "matrix":
-        return f"{column} in {row}"
-    return row if kind == "rhs" else f"{'fixed' if len(entry) > 1 else kind} {row or column}"
-
-
 class _Builder:
-    def __init__(self, core: Core, periods: Periods, stoch: Stoch) -> None:
+    def __init__(self, core: Core, periods: Periods, stoch: Stoch, inherit: str | None) -> None:
         self._core, self._periods = core, periods
         self.model = pyo.ConcreteModel(name=core.name or "SMPS problem")
         self.model.stage = Stage(range(1, len(periods.names) + 1))
         self._stages = list(self.model.stage.values())
-        self._values: dict[Place, Any] = dict(core.numbers)  # a number, or the RandomVar that stands there
+        self._values: dict[Place, Any] = core.numbers | stoch.constants  # a number, or the RandomVar that stands there
         self._seen_in: dict[Place, int] = {}
         self._add_elements(stoch)
         if stoch.scenarios:
-            self._add_tree(grow(stoch.scenarios, core, periods))
+            self._add_tree(grow(stoch.scenarios, core, periods, inherit))
         self._add_linear_program()
 
     def _declare(self, period: int, name: str, entries: list[Entry], distribution: Any) -> None:
-        variable = RandomVar([_label(entry) for entry in entries], distribution=distribution)
+        variable = RandomVar([entry_name(entry) for entry in entries], distribution=distribution)
         self._stages[period].add_component(name, variable)
         for entry in entries:
-            self._values.update(dict.fromkeys(entry, variable[_label(entry)]))
+            self._values.update(dict.fromkeys(entry, variable[entry_name(entry)]))
             self._seen_in.update(dict.fromkeys(entry, period))
-
-    def _period(self, element: Element) -> int:
-        """An entry is seen in the period that it stands in. Only a cost may be seen later, if the file says so."""
-        own = {self._periods.of(entry[0]) for entry in element.entries}
-        stated = min(own) if element.stated is None else element.stated
-        if stated > min(own):
-            early = [
-                entry
-                for entry in element.entries
-                if self._periods.of(entry[0]) < stated and entry[0][2] != self._core.objective
-            ]
-            if early:
-                raise element.card.error(
-                    f"{_label(early[0])} is needed before the period {self._periods.names[stated]} that it is given "
-                    "for."
-                )
-        elif stated < min(own):
-            names = self._periods.names
-            seen = f"stands in {names[min(own)]}, and is seen there, not in {names[stated]}"
-            message = f"{element.card.place}: {_label(element.entries[0])} {seen}."
-            warnings.warn(message, SdroWarning, stacklevel=5)
-        return max(stated, min(own))
 
     def _add_elements(self, stoch: Stoch) -> None:
         singles: dict[int, dict[Entry, Any]] = {}
         for entry, element in stoch.independent.items():
-            singles.setdefault(self._period(element), {})[entry] = element.distribution
+            singles.setdefault(element.period, {})[entry] = element.distribution
         for period, laws in singles.items():
-            self._declare(period, "independent", list(laws), {_label(entry): law for entry, law in laws.items()})
+            self._declare(period, "independent", list(laws), {entry_name(entry): law for entry, law in laws.items()})
         for number, block in enumerate(stoch.blocks.values(), start=1):
             if block.entries:
-                self._declare(self._period(block), f"block_{number}", block.entries, block.distribution)
+                self._declare(block.period, f"block_{number}", block.entries, block.distribution)
 
     def _add_tree(self, layers: list[list[Branch]]) -> None:
         self.model.tree = tree = ScenarioTree()
@@ -140,7 +117,7 @@ class _Builder:
                     varying.append(place)
                 else:
                     raise self._core.cards[place].error(
-                        f"{_label((place,))} must be finite in all scenarios, or in none."
+                        f"{entry_name((place,))} must be finite in all scenarios, or in none."
                     )
             if varying:
                 self._declare(period, "scenario", [(place,) for place in varying], None)

@@ -13,7 +13,7 @@ from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.errors import DataError
 from pyomo_sdro.formats.export import Unique
 from pyomo_sdro.formats.json_value import Json
-from pyomo_sdro.formats.mof import Function, Subproblem, read_subproblem
+from pyomo_sdro.formats.mof import Function, Subproblem, in_order_of, read_subproblem
 from pyomo_sdro.modeling.markov_chain import MarkovChain
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.stage import Stage
@@ -24,7 +24,7 @@ class _Node:
     name: str
     source: Json
     problem: Subproblem
-    outcomes: list[tuple[float, list[float]]]  # a probability, and the random variables' values
+    outcomes: list[tuple[float, dict[str, float]]]  # a probability, and the random variables' values
 
 
 def read_sof(path: PathLike) -> Any:
@@ -33,11 +33,15 @@ def read_sof(path: PathLike) -> Any:
     Stage t, counted from one, is `m.stage[t]`, with the variables `x[name]`, the constraints `row[name]`, the
     objective `cost` and the RandomVar `random[name]`. Several nodes in a stage become the MarkovChain `m.chain`.
     """
-    top = Json.read(path).only(
-        "version", "name", "author", "date", "description", "root", "nodes", "subproblems", "validation_scenarios"
-    )
-    if top.get("version").get("major").number() != 1:
-        raise top.get("version").error("only StochOptFormat 1 is supported.")
+    top = Json.read(path)
+    if (
+        major := (version := top.get("version")).get("major").number()
+    ) != 1:  # first, since other versions' keys differ
+        raise version.error(
+            f"this is StochOptFormat {major:g}.{version.get('minor', 0.0).number():g}, but only StochOptFormat 1 "
+            "is supported. Write the file again in that version."
+        )
+    top.only("version", "name", "author", "date", "description", "root", "nodes", "subproblems", "validation_scenarios")
     root = top.get("root").only("state_variables", "successors")
     layers, edges, discounts = _layers(top, root)
     senses = {node.problem.sense for layer in layers for node in layer} - {"feasibility"}
@@ -117,7 +121,7 @@ def _node(name: str, source: Json, top: Json, problems: dict[str, Subproblem]) -
     if not realizations and problem.random:
         raise source.error(f"there are no realizations for {problem.random[0]}.")
     points = [
-        [each.get("support").only(*problem.random).get(name).number() for name in problem.random]
+        {name: each.get("support").only(*problem.random).get(name).number() for name in problem.random}
         for each in realizations
     ]
     try:
@@ -126,7 +130,7 @@ def _node(name: str, source: Json, top: Json, problems: dict[str, Subproblem]) -
         )
     except DataError as error:
         raise source.error(str(error)) from None
-    return _Node(name, source, problem, list(zip(weights.tolist(), points or [[]], strict=True)))
+    return _Node(name, source, problem, list(zip(weights.tolist(), points or [{}], strict=True)))
 
 
 class _StageBuilder:
@@ -156,6 +160,9 @@ class _StageBuilder:
         self._stage.add_component(name, datum := RandomVar())
         return datum
 
+    def _point(self, values: dict[str, float]) -> list[float]:
+        return [values[name] for name in self._first.random]
+
     def _sides(self, pairs: list[tuple[float, float]]) -> tuple[Any, Any]:
         lower, upper = map(list, zip(*pairs, strict=True))
         return (side := self._number(lower)), side if lower == upper else self._number(upper)
@@ -174,7 +181,9 @@ class _StageBuilder:
         symbols = dict(stage.x.items()) | {incoming: states[name] for name, (incoming, _) in first.states.items()}
         if first.random:
             law = (
-                Discrete([point for _, point in outcomes], [weight for weight, _ in outcomes]) if self._shared else None
+                Discrete([self._point(point) for _, point in outcomes], [weight for weight, _ in outcomes])
+                if self._shared
+                else None
             )
             stage.random = RandomVar(first.random, distribution=law)
             symbols |= dict(stage.random.items())
@@ -185,8 +194,9 @@ class _StageBuilder:
             )
         unique = Unique()
         names = [unique(row.name) for row in first.rows]
+        ordered = [first.rows, *(in_order_of(first.rows, problem.rows) for problem in self._problems[1:])]
         stage.row = pyo.Constraint(names)
-        for name, *rows in zip(names, *(problem.rows for problem in self._problems), strict=True):
+        for name, *rows in zip(names, *ordered, strict=True):
             body = self._expression([row.function for row in rows], symbols)
             lower, upper = self._sides([(row.lower, row.upper) for row in rows])
             stage.row[name] = (lower, LinearExpression([body]) if isinstance(body, int | float) else body, upper)
@@ -198,11 +208,11 @@ class _StageBuilder:
             parts = (
                 [(1.0, {})]
                 if self._shared or not first.random
-                else [(weight, {"random": point}) for weight, point in node.outcomes]
+                else [(weight, {"random": self._point(point)}) for weight, point in node.outcomes]
             )
             self.regimes[node.name] = {unique(node.name): (weight, data | values) for weight, values in parts}
         return {name: symbols[outgoing] for name, (_, outgoing) in first.states.items()}
 
 
 def _shape(problem: Subproblem) -> tuple[Any, ...]:
-    return problem.states, problem.random, set(problem.variables), problem.integer, len(problem.rows)
+    return problem.states, set(problem.random), set(problem.variables), problem.integer, len(problem.rows)

@@ -1,18 +1,22 @@
 """The stoch file of an SMPS problem: INDEP, BLOCKS and SCENARIOS."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_sdro.common.checks import normalised
 from pyomo_sdro.distributions.discrete import Discrete
-from pyomo_sdro.errors import DataError
+from pyomo_sdro.errors import DataError, listing
 from pyomo_sdro.formats.cards import Card, is_numeral, sections
 from pyomo_sdro.formats.core_file import VALUED_BOUNDS, Core, Place
 from pyomo_sdro.formats.time_file import Periods
 
 Entry = tuple[Place, ...]  # the places that one random value fills: two for a fixed bound
 _KINDS = {"INDEP": ("DISCRETE", "UNIFORM", "NORMAL"), "BLOCKS": ("DISCRETE",), "SCENARIOS": ("DISCRETE",)}
+FORESIGHT = (
+    "the outcome is given for the first period, so the first decision is made knowing it, with its values for later "
+    "periods. If the decision comes first, name the second period."
+)
 
 
 @dataclass
@@ -20,11 +24,12 @@ class Element:
     """Entries that are drawn together."""
 
     card: Card
-    stated: int | None  # the period that the file gives
+    label: list[str]  # the words with which the file names its period
     outcomes: list[dict[Entry, float]] = field(default_factory=list)
     probabilities: list[float] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
     distribution: Any = None
+    period: int = 0  # in which it is seen
 
 
 @dataclass
@@ -36,12 +41,21 @@ class Scenario:
     values: dict[Entry, float] = field(default_factory=dict)
 
 
+def entry_name(entry: Entry) -> str:
+    kind, column, row = entry[0]
+    if kind == "matrix":
+        return f"{column} in {row}"
+    return row if kind == "rhs" else f"{'fixed' if len(entry) > 1 else kind} {row or column}"
+
+
 class Stoch:
     def __init__(self, path: str, text: str, core: Core, periods: Periods, fixed: bool) -> None:
         self._core, self._periods, self._mode = core, periods, "REPLACE"
         self.independent: dict[Entry, Element] = {}
         self.blocks: dict[str, Element] = {}
         self.scenarios: dict[str, Scenario] = {}
+        self.constants: dict[Place, float] = {}  # listed with outcomes of a later period, and the same in all
+        self._remarks: dict[str, Card] = {}  # on the file's dialect, each with the first line that it applies to
         self._owners: dict[Place, tuple[Any, Card]] = {}
         for header, cards in sections(path, text, {"STOCH", "NAME", *_KINDS}, fixed):
             section, options = header.words[0], [word.upper() for word in header.words[1:]]
@@ -59,11 +73,29 @@ class Stoch:
                 )
             if section == "INDEP":
                 for card in cards:
-                    self._read_independent(card, kind)
+                    self._read_independent(self._with_bound_type(card), kind)
             else:
                 self._read_groups(cards, section)
         for element in (*self.independent.values(), *self.blocks.values()):
             self._finish(element)
+        for remark, card in self._remarks.items():
+            card.warn(remark)
+
+    def _with_bound_type(self, card: Card) -> Card:
+        """Some writers give a bound as 'column set value', and leave its type to the core file."""
+        if len(card.words) < 3:
+            return card
+        core, (column, name, *rest) = self._core, card.words
+        if column not in core.columns or name in core.rows or name != core.set_names.get("BOUNDS"):
+            return card
+        types = core.bound_types.get(column, set())
+        if len({VALUED_BOUNDS[each] for each in types}) != 1:
+            raise card.error(
+                f"this line does not say which bound of {column} is random, and the core file gives it "
+                f"{'several' if types else 'none'}. Write the type first, as in 'UP {name} {column}'."
+            )
+        self._remarks.setdefault("a random bound has no type, so it takes the one that the core file gives it.", card)
+        return replace(card, words=[min(types), name, column, *rest])
 
     def _entry(self, card: Card) -> tuple[str, str, int]:
         """The kind of number that a line is about, its column, and where its rows begin."""
@@ -121,7 +153,7 @@ class Stoch:
         between, (shift, factor) = card.words[at + 2 : -1], self._applied(card, entry)
         if between and self._periods.find(between) is None and any(map(is_numeral, between[:1] + between[2:])):
             raise card.error(f"expected one entry with a period and a probability, but found '{' '.join(card.words)}'.")
-        element = self.independent.setdefault(entry, Element(card, self._periods.find(between), entries=[entry]))
+        element = self.independent.setdefault(entry, Element(card, between, entries=[entry]))
         if element.distribution is not None or (law != "DISCRETE" and element.outcomes):
             raise card.error(f"this entry already has a distribution, from line {element.card.line}.")
         if law == "DISCRETE":
@@ -154,6 +186,7 @@ class Stoch:
                 continue
             if values is None:
                 raise card.error(f"expected a line that begins with {opener}.")
+            card = self._with_bound_type(card)
             kind, column, at = self._entry(card)
             for name, value in card.pairs(at, infinite=kind in VALUED_BOUNDS):
                 entry = self._places(card, kind, column, name, owner)
@@ -164,42 +197,111 @@ class Stoch:
     def _open_block(self, card: Card) -> tuple[dict[Entry, float], str]:
         if len(card.words) < 3:
             raise card.error("expected BL, the block's name, its period and a probability.")
-        block = self.blocks.setdefault(card.words[1], Element(card, self._periods.find(card.words[2:-1])))
+        block = self.blocks.setdefault(card.words[1], Element(card, card.words[2:-1]))
         block.outcomes.append({})
         block.probabilities.append(_probability(card, -1))
         return block.outcomes[-1], f"block {card.words[1]}"
 
     def _open_scenario(self, card: Card) -> dict[Entry, float]:
-        if len(card.words) < 5:
+        if len(card.words) < (4 if len(self._periods.names) == 2 else 5):
             raise card.error("expected SC, the scenario's name, its parent, its probability and its period.")
         name, parent = (word.strip("'\"") for word in card.words[1:3])
         if name in self.scenarios:
             raise card.error(f"the scenario {name} is declared twice.")
         if parent not in self.scenarios and parent.upper() != "ROOT":
             raise card.error(f"the parent {parent} is neither ROOT nor an earlier scenario.")
-        if (branch := self._periods.find(card.words[4:])) is None:
-            raise card.error(f"the time file has no period {' '.join(card.words[4:])!r}.")
         self.scenarios[name] = Scenario(
-            card, parent if parent in self.scenarios else None, _probability(card, 3), branch
+            card, parent if parent in self.scenarios else None, _probability(card, 3), self._branching_period(card)
         )
         return self.scenarios[name].values
+
+    def _branching_period(self, card: Card) -> int:
+        periods, label = self._periods, card.words[4:]
+        if not label:
+            self._remarks.setdefault(f"a scenario names no period, so it branches in {periods.names[1]}.", card)
+            return 1
+        ends_in_number = periods.find(label) is None and len(label) > 1 and is_numeral(label[-1])
+        if ends_in_number and (periods.find(label[:-1]), periods.resembling(label[:-1])) != (None, None):
+            self._remarks.setdefault("the number after a scenario's period, a bound on its cost, is ignored.", card)
+            label = label[:-1]
+        if (period := periods.find(label)) is not None:
+            return period
+        if (period := periods.resembling(label)) is None:
+            raise card.error(f"{_unknown(label)}. It has {listing(periods.names)}.")
+        self._remark_on_label(card, label, period)
+        return period
+
+    def _remark_on_label(self, card: Card, label: list[str], period: int) -> None:
+        name = self._periods.names[period]
+        self._remarks.setdefault(f"{_unknown(label)}, so the outcome is taken to be seen in {name}.", card)
+
+    def _period(self, element: Element, entries: list[Entry]) -> int:
+        """An entry is seen in the period that it stands in. Only a cost may be seen later."""
+        periods, card = self._periods, element.card
+        own = {entry: periods.of(entry[0]) for entry in entries}
+        needed = {entry: period for entry, period in own.items() if not self._core.is_cost(entry[0])}
+        earliest, stated = min(own.values()), periods.find(element.label)
+        if stated is None:
+            return self._unstated_period(element, set(own.values()), min(needed.values(), default=None))
+        if early := [entry for entry, period in needed.items() if period < stated]:
+            raise card.error(
+                f"{entry_name(early[0])} is needed before the period {periods.names[stated]} that it is given for."
+            )
+        if stated < earliest:
+            seen = f"stands in {periods.names[earliest]}, and is seen there, not in {periods.names[stated]}"
+            self._remarks.setdefault(f"{entry_name(min(own, key=own.__getitem__))} {seen}.", card)
+        elif stated == 0 and any(own.values()):
+            self._remarks.setdefault(FORESIGHT, card)
+        return max(stated, earliest)
+
+    def _unstated_period(self, element: Element, own: set[int], needed_in: int | None) -> int:
+        """Without a period that the time file knows, an outcome is never shown to the first stage on a guess."""
+        periods, label = self._periods, element.label
+        if len(periods.names) == 1 or (len(own) == 1 and own != {0}):
+            return min(own)
+        period, resembled = max(own) if needed_in is None else needed_in, periods.resembling(label)
+        if needed_in is None and resembled is not None:
+            period = max(resembled, min(own))
+        if period == 0 and resembled != 0 and (label or len(own) > 1):
+            raise element.card.error(
+                f"{_unknown(label)}, and the outcome holds a number of the first period, so it is unclear when it is "
+                f"seen. Name one of the periods {listing(periods.names)}."
+            )
+        self._remark_on_label(element.card, label, period)
+        return period
 
     def _finish(self, element: Element) -> None:
         """What an outcome does not list is as in the first outcome, or else as in the core file."""
         if element.distribution is not None:
+            element.period = self._period(element, element.entries)
             return
-        element.entries = list(dict.fromkeys(entry for outcome in element.outcomes for entry in outcome))
-        first = {entry: self._core.value(entry[0]) for entry in element.entries} | element.outcomes[0]
+        listed = list(dict.fromkeys(entry for outcome in element.outcomes for entry in outcome))
+        if not listed:
+            return
+        first = {entry: self._core.value(entry[0]) for entry in listed} | element.outcomes[0]
+        varying = {entry for outcome in element.outcomes for entry, value in outcome.items() if value != first[entry]}
+        # Some writers list every number that might vary. One that does not only confirms a later period's label.
+        stated = self._periods.find(element.label) or None
+        telling = [entry for entry in listed if entry in varying or self._periods.of(entry[0]) == stated]
+        element.period = self._period(element, telling or listed)
+        element.entries = []
+        for entry in listed:
+            if varying and entry not in varying and self._periods.of(entry[0]) < element.period:
+                self.constants.update(dict.fromkeys(entry, first[entry]))
+            else:
+                element.entries.append(entry)
         if len(first) * len(element.outcomes) > 5e7:
             raise element.card.error("this block has more than 5e7 numbers. Split it, or use fewer outcomes.")
         table = [[outcome.get(entry, first[entry]) for entry in element.entries] for outcome in element.outcomes]
         what = f"the random element at {element.card.place}"
         try:
-            element.distribution = (
-                Discrete(table, normalised(element.probabilities, what), name=what) if first else None
-            )
+            element.distribution = Discrete(table, normalised(element.probabilities, what), name=what)
         except DataError as error:
             raise element.card.error(str(error).replace(f" at {element.card.place}", " that begins here")) from None
+
+
+def _unknown(label: list[str]) -> str:
+    return f"the time file has no period {' '.join(label)!r}" if label else "no period is given"
 
 
 def _probability(card: Card, position: int) -> float:

@@ -1,6 +1,7 @@
 """The time file of an SMPS problem: which period each row and column belongs to."""
 
 import bisect
+import re
 from dataclasses import dataclass
 
 from pyomo_sdro.formats.cards import Card, sections
@@ -22,6 +23,17 @@ class Periods:
             if name in names or (name := name.upper()) in names:
                 return names.index(name)
         return None
+
+    def resembling(self, words: list[str]) -> int | None:
+        """The one period whose name ends in the same number, as TIME2 does for PERIOD2."""
+        wanted = _last_number(" ".join(words))
+        alike = [period for period, name in enumerate(self.names) if _last_number(name) == wanted]
+        return alike[0] if wanted is not None and len(alike) == 1 else None
+
+
+def _last_number(name: str) -> int | None:
+    found = re.search(r"[0-9]{1,9}$", name.strip("'\""))
+    return int(found[0]) if found else None
 
 
 def read_time(path: str, text: str, core: Core, fixed: bool) -> Periods:

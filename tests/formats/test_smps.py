@@ -130,7 +130,6 @@ def test_continuous_entries(line, mean, variance, tmp_path):
         ({"core": CORE.replace("SOLD      DEMAND", "SOLD      DMND  ")}, "line 11.*DMND"),
         ({"core": CORE.replace("BOUNDS", "QUADOBJ")}, "line 14.*QUADOBJ"),
         ({"core": bounded(" SC BND ORDER 5")}, "line 15.*semi-continuous"),
-        ({"core": CORE.replace("ENDATA", "")}, "ENDATA"),
         ({"core": CORE.replace("SOLD      DEMAND", "SOLD      BUDGET")}, "line 11.*BUDGET.*SOLD.*later period"),
         ({"time": TIME.replace("SOLD ", "SALE ")}, r"news.tim, line 4.*SALE"),
         ({"stoch": INDEP.replace("DISCRETE", "GAMMA")}, r"news.sto, line 2.*GAMMA"),
