@@ -27,6 +27,11 @@ class Ambiguity(ABC):
         """Points of nominal weight zero that the set can move weight to."""
         return None
 
+    @property
+    def whole_ball(self) -> bool:
+        """Whether weight moves anywhere in a box, so that no list of points holds the set."""
+        return False
+
     @abstractmethod
     def region(self, points: Array, probabilities: Array) -> Region:
         """Write the set as constraints."""

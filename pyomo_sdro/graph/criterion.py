@@ -49,6 +49,11 @@ class Criterion:
         return None if self.ambiguity is None else self.ambiguity.extra_points
 
     @property
+    def whole_ball(self) -> bool:
+        """Whether weight moves anywhere in a box. Only `engine.ball` can weigh that: `oracle` and `epigraph` refuse."""
+        return self.ambiguity is not None and self.ambiguity.whole_ball
+
+    @property
     def linear(self) -> bool:
         """Whether `epigraph` exists."""
         return all(part is None or part.linear for part in (self.risk, self.ambiguity))

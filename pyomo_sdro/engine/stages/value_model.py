@@ -74,6 +74,11 @@ class ValueModel:
         self.kernel = worthwhile if settings.lp_solver == "auto" else settings.lp_solver == "kernel"
 
     @property
+    def whole_ball(self) -> bool:
+        """Whether some node's worst case is searched for beyond its listed outcomes, by `solve_children`."""
+        return any(node.criterion.whole_ball for node in self.graph.nodes)
+
+    @property
     def cut_count(self) -> int:
         return sum(pool.count for pool in self.pools.values())
 
@@ -142,19 +147,34 @@ class ValueModel:
                 float(solutions.values[member] - slope @ state), slope, solutions.reasons[member]
             )
 
+    def weigh(self, node: int, state: Array, values: Array) -> Weights:
+        """Apply the node's criterion to the values that its outcomes have from this outgoing state."""
+        return self.branching(node).weigh(values)
+
+    def minorant(self, node: int, state: Array, values: Array, slopes: Array) -> tuple[Weights, Array]:
+        """The weights of the outcomes' minorants, and the slope of the cut that they give."""
+        weights = self.weigh(node, state, values)
+        return weights, weights.weights @ slopes
+
+    def worst_case(self, node: int, state: Array) -> tuple[Outcomes, Array] | None:
+        """The outcomes after a node with their worst weights, if each has an optimal decision."""
+        solutions = self.solve_children(node, state)
+        if solutions.status.any():
+            return None
+        return self.branching(node).outcomes, self.weigh(node, state, solutions.values).weights
+
     def add_cut(
         self, node: int, state: Array, values: Array, slopes: Array, share: bool = True, force: bool = False
     ) -> tuple[Weights, float]:
         """Add the cut that minorants of the outcomes' values give. Return their weights, and the gain at the state."""
         branching = self.branching(node)
-        weights = branching.weigh(values)
+        weights, slope = self.minorant(node, state, values, slopes)
         if node == ROOT:
             return weights, 0.0
         pool, variant = self.pool(node), self.settings.variant
         gain = weights.value - pool.minorant_at(state)
         gain = gain if gain > 1e-8 + 1e-11 * abs(weights.value) else 0.0
         if gain or force:  # far out, a cut that gains nothing may still be the one that bounds the LP
-            slope = weights.weights @ slopes
             intercept = weights.value - float(slope @ state)
             pool.add_minorant(intercept, slope)
             if variant != "single_cut":
@@ -177,6 +197,7 @@ class ValueModel:
                 for other in sorted(others)
                 if children.issuperset(graph.nodes[other].children.tolist())
                 and all(graph.nodes[each].criterion.support is None for each in (node, other))
+                and not any(graph.nodes[each].criterion.whole_ball for each in (node, other))
             ]
         return self._relatives[node]
 
@@ -199,4 +220,4 @@ class ValueModel:
             for child, members in root.groups
         ]
         solutions = StageSolutions.joined(parts, [members for _, members in root.groups])
-        return -np.inf if solutions.status.any() else root.weigh(solutions.values).value
+        return -np.inf if solutions.status.any() else self.weigh(ROOT, NO_STATE, solutions.values).value
