@@ -144,7 +144,8 @@ def test_what_cannot_be_read_is_named(texts, words, tmp_path):
     ],
 )
 def test_integer_markers_of_public_instances(name, binaries, continuous):
-    stages = sdro.read_smps(FOLDER / "integer" / name / f"{name}.cor").stage.values()
+    model = sdro.read_smps(FOLDER / "integer" / name / f"{name}.cor")
+    stages = list(model.stage.values())
     assert [sum(x.is_integer() and x.bounds == (0, 1) for x in stage.x.values()) for stage in stages] == binaries
     assert [sum(x.is_continuous() for x in stage.x.values()) for stage in stages] == continuous
 
