@@ -1,9 +1,11 @@
 """Checks of users' arguments that several layers share."""
 
 import dataclasses
+import difflib
 import math
 import numbers
 import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,12 +30,51 @@ def check_number(owner: object, name: str, low: float = -math.inf, high: float =
         raise ModelError(f"{type(owner).__name__}: {name} must be a finite number{span}, not {value!r}.")
 
 
+def check_keywords(owner: str, given: Iterable[str], known: Sequence[str]) -> None:
+    """Refuse a keyword that a component does not take, and name those that it does."""
+    for keyword in sorted(set(given).difference(known)):
+        takes = ", ".join(f"{name}=" for name in known) or "no arguments"
+        guess = "".join(f" Did you mean {name}=?" for name in difflib.get_close_matches(keyword, known, 1))
+        raise ModelError(f"{owner} takes {takes}, but not {keyword}=.{guess}")
+
+
+def is_symbolic(value: Any) -> bool:
+    """Whether this is a Pyomo Param, variable or expression that stands for one number."""
+    return hasattr(value, "is_expression_type") and value.is_numeric_type() and not value.is_indexed()
+
+
+def present(value: Any) -> Any:
+    """Today's number of a mutable Param or an expression of such. Anything else is returned as it is."""
+    if not is_symbolic(value):
+        return value
+    if _is_random(value):
+        raise ModelError(f"{value} is random, but stands where one number is needed. Use a number or a mutable Param.")
+    if not value.is_fixed() or (number := value(exception=False)) is None:
+        raise ModelError(f"{value} stands where a number is needed, so it needs a fixed value.")
+    return present(number)
+
+
+def _is_random(value: Any) -> bool:
+    if is_symbolic(value) and value.is_expression_type():
+        return any(map(_is_random, value.args))
+    return getattr(value, "is_random", False)
+
+
+def _floats(values: Any) -> Array:
+    try:
+        return np.array(values, dtype=float)
+    except TypeError:  # Pyomo does not let a mutable Param pass for a number
+        return np.array(np.frompyfunc(present, 1, 1)(np.array(values, dtype=object)), dtype=float)
+
+
 def finite_array(values: Any, what: str) -> Array:
     """Copy values into an array of finite numbers."""
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        array = np.array(values, dtype=float)
+        array = _floats(values)
+    except ModelError:
+        raise
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} must be numbers, in rows of equal length: {error}") from None
     if not np.isfinite(array).all():

@@ -4,19 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from pyomo.core.expr.numvalue import NumericValue, value
-
-from pyomo_sdro.errors import ModelError
+from pyomo_sdro.common.checks import is_symbolic, present
 
 
 def current(argument: Any) -> Any:
     """Replace mutable Params and their expressions by today's values."""
-    if isinstance(argument, NumericValue):
-        if not argument.is_fixed() or (number := value(argument, exception=False)) is None:
-            raise ModelError(
-                f"{argument} is an argument of a risk measure or ambiguity set, so it needs a fixed value."
-            )
-        return number
+    if is_symbolic(argument):
+        return present(argument)
     if isinstance(argument, list | tuple):
         return [current(part) for part in argument]
     if isinstance(argument, Mapping) or hasattr(argument, "extract_values"):

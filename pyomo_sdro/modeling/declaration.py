@@ -1,9 +1,11 @@
 """The base of the components that hold a declaration and no Pyomo expression."""
 
+import inspect
 from typing import Any
 
 from pyomo.core.base.component import ActiveComponent
 
+from pyomo_sdro.common.checks import check_keywords
 from pyomo_sdro.modeling.arguments import current, waits
 
 
@@ -11,6 +13,10 @@ class Declaration(ActiveComponent):
     """A scalar component whose attributes are read when the model is solved."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        if keywords:
+            parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+            if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+                check_keywords(cls.__name__, keywords, [parameter.name for parameter in parameters])
         # Setting up here lets a user's subclass write its own __init__ without calling Pyomo's.
         self = super().__new__(cls)
         kind = next(base for base in cls.__mro__ if Declaration in base.__bases__)

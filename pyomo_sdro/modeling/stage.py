@@ -1,10 +1,15 @@
 """The block that holds one stage."""
 
+import inspect
 from typing import Any
 
 from pyomo.core.base.block import Block, IndexedBlock, ScalarBlock
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_set
+
+from pyomo_sdro.common.checks import check_keywords
+from pyomo_sdro.errors import ModelError, listing
+from pyomo_sdro.modeling.indices import has_plain_order, in_order, is_unordered
 
 
 @ModelComponentFactory.register("One stage of a decision problem under uncertainty.")
@@ -23,8 +28,34 @@ class Stage(Block):
 
 class ScalarStage(Stage, ScalarBlock):
     def __init__(self, *index: Any, **options: Any) -> None:
+        _check_options(options)
         ScalarBlock.__init__(self, *index, **options)
 
 
 class IndexedStage(Stage, IndexedBlock):
-    pass
+    def __init__(self, *index: Any, **options: Any) -> None:
+        _check_options(options)
+        for part in index:
+            if is_unordered(part) and not has_plain_order(part):
+                raise _without_order(part)
+        IndexedBlock.__init__(self, *map(in_order, index), **options)
+
+    def construct(self, data: Any = None) -> None:
+        super().construct(data)
+        if is_unordered(self.index_set()):  # the set of an abstract model, which had no members to sort
+            raise _without_order(self.index_set())
+
+
+def _without_order(index: Any) -> ModelError:
+    return ModelError(
+        f"The index of a Stage is a set, so nothing says in which order {listing(sorted(map(str, index)))} run. "
+        "Give a list or an ordered Set."
+    )
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    """Pyomo hands the keywords that it does not know to the rule."""
+    parameters = inspect.signature(options["rule"]).parameters.values() if callable(options.get("rule")) else ()
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        given = options.keys() - {"concrete", "ctype", "dense", "options", *(each.name for each in parameters)}
+        check_keywords("Stage", given, ["rule", "doc", "name"])
