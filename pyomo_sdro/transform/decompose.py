@@ -1,7 +1,7 @@
 """From a Pyomo model to a policy graph, and the first decision back."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,9 +33,10 @@ def decompose(model: Any) -> PolicyGraph:
     return decomposition(model).graph
 
 
-def decomposition(model: Any) -> Decomposition:
+def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decomposition:
+    """`check` is called often, and may raise to end the work."""
     with PauseGC():
-        layout = Layout(model)
+        layout = Layout(model, check)
         randomness = Randomness(layout)
         # Nothing is learnt between the variables outside every stage and a first stage that is not random.
         staging = Staging(layout, merged=not randomness.is_random(1))
@@ -44,6 +45,7 @@ def decomposition(model: Any) -> Decomposition:
         stages: list[StageProblem] = []
         incoming: list[Hashable] = []
         for place in range(first, len(staging.drafts)):
+            check()
             outgoing, random = staging.outgoing(place, incoming), randomness.stages[place]
             stage = staging.drafts[place].freeze(
                 incoming,
@@ -58,6 +60,8 @@ def decomposition(model: Any) -> Decomposition:
             incoming = outgoing
         graph = PolicyGraph(tuple(stages), randomness.nodes(first, staging.sense), staging.sense)
     _warn_of_unused(layout, staging.walker.random_seen)
+    for refusal in list(layout.frozen.values())[:1]:  # no expression holds it, but other data may come from it
+        warnings.warn(refusal, SdroWarning, stacklevel=3)
     return Decomposition(graph, [staging.variables[key] for key in staging.drafts[first].columns])  # type: ignore[index]
 
 

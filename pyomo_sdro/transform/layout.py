@@ -1,21 +1,23 @@
 """Find a model's stages, and which of them each component belongs to."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_sdro.errors import ModelError, UnsupportedError, listing
+from pyomo_sdro.modeling.freezing import frozen_values
+from pyomo_sdro.modeling.indices import has_plain_order, is_unordered
 from pyomo_sdro.modeling.measures import RiskMeasure
 from pyomo_sdro.modeling.process import Process, Situation
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.sets import AmbiguitySet
-from pyomo_sdro.modeling.stage import Stage
+from pyomo_sdro.transform.ownership import OUTSIDE, Ownership, blocks_within
 
-OUTSIDE = 0  # the place of whatever is in no stage. Stages are numbered from one.
-
-_READ = (pyo.Var, pyo.Constraint, pyo.Objective, RandomVar, RiskMeasure, AmbiguitySet, Process)
+_MOVABLE = (pyo.Var, pyo.Constraint, pyo.Objective)  # members of one component may lie in different stages
+_READ = (RandomVar, RiskMeasure, AmbiguitySet, Process)
 _HARMLESS = {
     *("Block", "Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BooleanVar"),
     *("BuildAction", "BuildCheck", "ExternalFunction", "Port"),
@@ -23,18 +25,22 @@ _HARMLESS = {
 
 
 class Layout:
-    """The active components of a model, sorted by place."""
+    """The active components of a model, sorted by place. Whoever reads them at length calls `check` now and then."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, check: Callable[[], None] = lambda: None) -> None:
         if not isinstance(model, BlockData):
             raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
         if not model.is_constructed():
             raise ModelError("The model is abstract. Solve model.create_instance(data) instead.")
-        self.model = model
-        self.stages: list[Any] = []
-        self._places = {id(model): OUTSIDE}
+        self.model, self.check = model, check
+        blocks = list(blocks_within(model))
+        self._ownership = Ownership(model, blocks)
+        self.stages = self._ownership.stages
+        self.frozen: dict[int, str] = {}  # the refusal for each Param or Var that holds one number of a RandomVar
         self._components: dict[tuple[int, type], list[Any]] = defaultdict(list)
-        for block in model.block_data_objects(active=True):
+        self._members: dict[tuple[int, type], dict[int, Any]] = defaultdict(dict)
+        for block in blocks:
+            check()
             self._enter(block)
         if not self.stages:
             raise ModelError("The model has no Stage. Declare one for each step, as in m.buy = Stage().")
@@ -50,34 +56,32 @@ class Layout:
                 self.random_values.append(value)
 
     def _enter(self, block: Any) -> None:
-        if block is not self.model:
-            place = self.place(block)
-            if isinstance(block.parent_component(), Stage):
-                if place != OUTSIDE:
-                    raise ModelError(f"The stage {block.name} is inside another. Declare stages side by side.")
-                self.stages.append(block)
-                place = len(self.stages)
-            self._places[id(block)] = place
+        self.frozen |= frozen_values(block)
         for component in block.component_objects(active=True, descend_into=False):
-            if component.ctype in _READ:
-                if component.ctype is pyo.Constraint or not component.is_reference():
-                    self._components[self._places[id(block)], component.ctype].append(component)
+            if component.is_reference():
+                self._enter_reference(component)
+            elif component.ctype in _MOVABLE:
+                for member in _in_order(component):
+                    self._members[self.place(member), component.ctype][id(member)] = member
+            elif component.ctype in _READ:
+                self._components[self.place(block), component.ctype].append(component)
+                if component.ctype is RandomVar:
+                    component.check()
+                    self._members[self.place(block), RandomVar].update((id(each), each) for each in component.values())
             elif component.ctype.__name__ not in _HARMLESS and any(part.active for part in _parts(component)):
                 raise UnsupportedError(
                     f"{component.name} is a {component.ctype.__name__}, which cannot be solved here. "
                     "Transform it into linear constraints first, or deactivate it."
                 )
 
+    def _enter_reference(self, reference: Any) -> None:
+        """As in Pyomo, a constraint of a deactivated block counts if an active block refers to it."""
+        for member in reference.values() if reference.ctype is pyo.Constraint else ():
+            self._members[self.place(member), pyo.Constraint][id(member)] = member
+
     def place(self, component: Any) -> int:
-        """The stage that a component lies in, even by way of a deactivated block."""
-        block = component.parent_block()
-        while block is not None and id(block) not in self._places:
-            if isinstance(block.parent_component(), Stage):
-                raise ModelError(f"{component.name} is used, but its stage {block.name} is not active in this model.")
-            block = block.parent_block()
-        if block is None:
-            raise ModelError(f"{component.name} is used, but is not part of this model.")
-        return self._places[id(block)]
+        """The stage that a variable, a constraint or a block belongs to."""
+        return self._ownership.place(component)
 
     def random_place(self, value: Any, user: Any) -> tuple[int, int]:
         """A random value's stage, and its number within the model."""
@@ -90,8 +94,7 @@ class Layout:
 
     def data(self, place: int, kind: type) -> list[Any]:
         """The active members of all components of a kind."""
-        members = {id(member): member for component in self.components(place, kind) for member in component.values()}
-        return [member for member in members.values() if member.active]
+        return [member for member in self._members.get((place, kind), {}).values() if member.active]
 
     def single(self, place: int, kind: type) -> Any:
         """The one objective, measure or set of a place, or None."""
@@ -113,6 +116,13 @@ class Layout:
                 "Join them into one, with a state for each combination."
             )
         return found[0].layers(len(self.stages)) if found else None
+
+
+def _in_order(component: Any) -> list[Any]:
+    """The members, in an order that no hash seed changes: a saved policy knows its columns by position."""
+    if is_unordered(component.index_set()) and not has_plain_order(component.keys()):
+        return [component[key] for key in sorted(component.keys(), key=repr)]
+    return list(component.values())
 
 
 def _parts(component: Any) -> list[Any]:

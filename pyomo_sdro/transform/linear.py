@@ -10,7 +10,7 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_sdro.errors import ModelError, UnsupportedError, listing
 from pyomo_sdro.graph.formula import OPERATIONS
-from pyomo_sdro.modeling.random_var import RandomVar
+from pyomo_sdro.modeling.random_var import RandomData
 from pyomo_sdro.transform.layout import Layout
 from pyomo_sdro.transform.polynomial import Polynomial, Scalar, add, apply, multiply, random_value
 
@@ -55,14 +55,29 @@ class Walker(StreamBasedExpressionVisitor):
     def linear(self, expression: Any, owner: Any) -> Linear:
         """The owner is the constraint, objective or variable to name in errors."""
         self._owner = owner
+        self._layout.check()
         if expression.__class__ in native_types or not expression.is_expression_type():
             return self._leaf(expression)
         return self.walk_expression(expression)
 
+    def _inner(self, expression: Any) -> Linear:
+        """Walk an expression in the middle of another's walk."""
+        walker = Walker(self._layout)
+        walker.variables, walker.random_seen = self.variables, self.random_seen
+        return walker.linear(expression, self._owner)
+
     def beforeChild(self, node: Any, child: Any, position: int) -> tuple[bool, Linear | None]:
+        if position and isinstance(node, numeric.Expr_ifExpression) and self._is_not_taken(node, position):
+            return False, Linear(0.0, {})
         if child.__class__ in native_types or not child.is_expression_type():
             return False, self._leaf(child)
         return True, None
+
+    def _is_not_taken(self, choice: Any, position: int) -> bool:
+        """A branch that a known condition rules out may be undefined, as a guarded division is."""
+        condition = self._inner(choice.arg(0))
+        known = not condition.terms and not isinstance(condition.constant, Polynomial)
+        return known and bool(condition.constant) != (position == 1)
 
     def _leaf(self, leaf: Any) -> Linear:
         value = leaf
@@ -70,11 +85,15 @@ class Walker(StreamBasedExpressionVisitor):
             if leaf.is_variable_type() and not leaf.fixed:
                 self.variables[id(leaf)] = leaf
                 return Linear(0.0, {id(leaf): 1.0})
-            if leaf.is_parameter_type() and isinstance(leaf.parent_component(), RandomVar):
+            if isinstance(leaf, RandomData):
                 stage, number = self._layout.random_place(leaf, self._owner)
                 self.random_seen.add(number)
                 return Linear(random_value(stage, number), {})
+            if id(leaf) in self._layout.frozen:
+                raise ModelError(self._layout.frozen[id(leaf)])
             value = leaf(exception=False)
+            if hasattr(value, "is_expression_type"):  # Param.set_value keeps an expression as it is
+                return self._inner(value)
         try:
             return Linear(float(value), {})
         except (TypeError, ValueError):

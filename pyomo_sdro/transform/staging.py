@@ -10,6 +10,7 @@ from pyomo_sdro.errors import ModelError, UnsupportedError, listing
 from pyomo_sdro.transform.assembly import Column, Draft, Row
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.linear import Linear, Walker, total
+from pyomo_sdro.transform.ownership import sides
 from pyomo_sdro.transform.polynomial import (
     Monomial,
     Polynomial,
@@ -54,6 +55,7 @@ class Staging:
         return self._owner[key]
 
     def _add_variable(self, variable: Any) -> None:
+        self._layout.check()
         place, key = max(self._layout.place(variable), self._earliest), id(variable)
         bounds = self._bound(variable.lower, -math.inf, variable), self._bound(variable.upper, math.inf, variable)
         if variable.fixed:
@@ -85,12 +87,7 @@ class Staging:
         return bound.constant
 
     def _add_constraint(self, constraint: Any, place: int) -> None:
-        try:
-            lower, body, upper = constraint.to_bounded_expression()
-        except ValueError:
-            raise UnsupportedError(
-                f"{constraint.name} has a variable in a bound. Write it as two constraints."
-            ) from None
+        lower, body, upper = sides(constraint)
         if body is None:
             raise ModelError(f"The constraint {constraint.name} has no expression.")
         linear = self.walker.linear(body, constraint)
@@ -107,13 +104,13 @@ class Staging:
         terms = self._terms(body.terms, place, owner)
         if isinstance(body.constant, float) and math.isnan(body.constant):
             raise ModelError(f"There is a number nan in {owner.name}. Correct the data that it comes from.")
-        sides = []
+        ends = []
         for bound in (lower, upper):
             absent = isinstance(bound, float) and math.isinf(bound)
-            sides.append(
+            ends.append(
                 (bound, None) if absent else self._split(add(bound, multiply(-1.0, body.constant)), place, owner)
             )
-        (lower, below), (upper, above) = sides
+        (lower, below), (upper, above) = ends
         pieces = [(below or above or {}, lower, upper)]
         if below is not None and above is not None and below != above:
             pieces = [(below, lower, math.inf), (above, -math.inf, upper)]
