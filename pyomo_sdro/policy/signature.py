@@ -1,6 +1,7 @@
 """Enough about a model to tell whether a policy still fits it, and to name what has changed."""
 
 import hashlib
+import re
 from typing import Any
 
 import numpy as np
@@ -112,12 +113,18 @@ def other_data(saved: Signature, present: Signature, first: int = 0) -> list[str
     ]
 
 
+def without_addresses(text: str) -> str:
+    """The place of an object in memory differs from one process to the next."""
+    return re.sub(" at 0x[0-9a-fA-F]+", "", text)
+
+
 def other_randomness(saved: Signature, present: Signature, first: int = 0) -> list[str]:
     """The distributions, measures and sets that differ, from this stage on."""
     changes = []
     for old, new in list(zip(saved["stages"], present["stages"], strict=True))[first:]:
         if old["distribution"] != new["distribution"]:
             changes.append(f"the distribution of {listing(old['random'], 3) or old['name']}")
-        pairs = [pair for pair in zip(old["criteria"], new["criteria"], strict=False) if pair[0] != pair[1]]
+        labels = ([without_addresses(label) for label in each["criteria"]] for each in (old, new))
+        pairs = [pair for pair in zip(*labels, strict=False) if pair[0] != pair[1]]
         changes += [f"the measure or set of stage {old['name']}, from {before} to {now}" for before, now in pairs[:1]]
     return changes
