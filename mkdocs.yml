@@ -44,6 +44,7 @@ nav:
       - guides/infeasible.md
       - guides/clusters.md
       - guides/files.md
+      - guides/drivers.md
       - guides/coming-from.md
   - Explanation:
       - explanation/mathematics.md

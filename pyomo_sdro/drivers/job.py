@@ -30,6 +30,11 @@ class Job:
     settings: Settings
     resumed: Snapshot | None = None  # known to fit
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the problem solved has draws in place of a declared distribution."""
+        return self.samples is not None and any(stage.noise for stage in self.prepared.graph.stages)
+
     def graph(self, replication: int) -> PolicyGraph:
         graph = self.prepared.graph
         return graph if self.samples is None else sampled(graph, self.samples, self.settings.seed, replication)

@@ -1,5 +1,6 @@
 """From what a run found, in its own units, to results in the user's."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,17 @@ def base(found: Findings, prepared: Prepared, rows: list[Row], columns: list[dic
     return results
 
 
+def unstarted(solver: str, started: float) -> Results:
+    """For a time limit that was reached while the model was still being read."""
+    results = Results()
+    results.solver.termination_condition, results.solver.status = _ENDINGS["time_limit"][0], SolverStatus.aborted
+    results.stopped_by, results.message = "time_limit", "The time limit was reached before the model had been read."
+    results.solver_name, results.history = solver, _history([], [])
+    results.solver.name, results.solver.termination_message = solver, results.message
+    results.seconds = results.solver.time = time.monotonic() - started
+    return results
+
+
 def add_values(results: Results, found: Findings, prepared: Prepared) -> None:
     proven = found.sample_size is None
     if proven and np.isfinite(found.bound):
@@ -113,6 +125,13 @@ def add_values(results: Results, found: Findings, prepared: Prepared) -> None:
         ]
         table = np.column_stack([outcomes.points, outcomes.probabilities, weights / weights.sum()])
         results.worst_case = pd.DataFrame(table, columns=[*names, "nominal", "worst_case"])
+
+
+def mark_as_sampled(results: Results) -> None:
+    """The user asked about the declared problem, of which a sample proves nothing."""
+    if results.objective is not None:
+        results.objective_kind = "estimate"
+    results.problem.lower_bound, results.problem.upper_bound = -np.inf, np.inf
 
 
 def add_replications(results: Results, replicated: Replicated, prepared: Prepared, samples: int | None) -> None:

@@ -109,11 +109,12 @@ class Results(SolverResults):
             ("solver", self.solver_name),
             ("status", f"{self.solver.termination_condition} (stopped by: {self.stopped_by})"),
         ]
+        proven = "{:.8g}  (proven, on the sample)" if self.samples else "{:.8g}  (proven)"
         errs_low = ", on worst-case paths, so it errs low" if self.gap_errs_low else ""
         for label, value, form in (
             ("objective", self.objective, f"{{:.8g}}  ({_KINDS.get(self.objective_kind or '')})"),
-            ("bound", self.bound, "{:.8g}  (proven)"),
-            ("inner bound", self.inner_bound, "{:.8g}  (proven)"),
+            ("bound", self.bound, proven),
+            ("inner bound", self.inner_bound, proven),
             ("gap", self.gap, "{:.2g}"),
             ("gap estimate", self.gap_estimate and in_percent(self.gap_estimate), f"{{}}  (95%{errs_low})"),
             ("estimate", self.estimate, "{}  (95%, on fresh draws)"),

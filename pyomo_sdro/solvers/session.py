@@ -71,7 +71,7 @@ class Session:
             driver, request, self._reason = choice.choose(request, earlier)
         else:
             driver = driver_named(solver)
-        self._sampled_unasked = request.samples is not None and "samples" not in given
+        self._sampled_unasked = request.samples != options.samples
         options = replace(options, samples=request.samples)
         _require_fit(driver, request, options)
         if options.lp_solver == "auto" and options.time_limit < _COMPILING and not _kernel_is_cached():
@@ -194,15 +194,18 @@ class Session:
             else:
                 results.message += " The first stage is random, so policy.decide gives its decision."
             results.message += self._checkpoints.finish(results.policy)
-            if found.stopped_by not in CUT_SHORT:
+            if self._sampled_unasked:
+                report.mark_as_sampled(results)
+            if found.stopped_by not in CUT_SHORT or (found.stopped_by == "time_limit" and found.history):
                 self._add_estimate(results, run_result, replicated)
         results.message += self._scope(found, replicated.run_results.values() if replicated else ())
         return results
 
     def _add_estimate(self, results: Results, run_result: RunResult, replicated: Replicated | None) -> None:
         job, options = self._job, self._options
-        if results.objective_kind == "exact" and options.precision is None:
+        if results.objective_kind == "exact" and options.precision is None and not job.is_sampled:
             return
+        self._run.allow_overtime()
         rule = job.rule(run_result, replicated.replication if replicated else 0)
         try:
             interval, remark = estimate(
@@ -211,7 +214,7 @@ class Session:
         except (Stopped, KeyboardInterrupt, NumericalError):
             interval, remark = None, " The estimate on fresh draws was not finished."
         if interval is not None:
-            on_declared = options.samples is None or replicated is not None
+            on_declared = options.samples is None or replicated is not None or self._sampled_unasked
             report.add_estimate(
                 results, interval, job.prepared.declared.sense, results.objective_kind == "estimate" and on_declared
             )
@@ -227,8 +230,9 @@ class Session:
         elif count > 1:
             alike = sum(each.found.stopped_by == found.stopped_by for each in replications)
             text = f" That holds for {'each' if alike == count else alike} of {count} replications."
-        elif job.samples is not None and any(stage.noise for stage in job.prepared.graph.stages):
+        elif job.is_sampled:
             text = f" The problem solved has {job.samples} draws in place of each stage's distribution."
+            text += " The bound and the gap are that problem's." * self._sampled_unasked
         elif found.sample_size is not None:
             text = f" The sample has {found.sample_size} draws."
         return text + (f" sdro chose {job.driver.name}, because {self._reason}." if self._reason else "")
