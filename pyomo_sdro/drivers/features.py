@@ -11,5 +11,12 @@ def _integers(request: Request) -> str | None:
     return f"takes no integer variables, and the model has {listing(names)}." if names else None
 
 
+def _balls(request: Request) -> str | None:
+    for criterion in request.criteria:
+        if criterion.whole_ball:
+            return f"moves weight only between listed points, but the Wasserstein set in {criterion.where} has bounds=."
+    return None
+
+
 # Each says why a driver that does not handle the feature refuses a request, or None if the feature is absent.
-FEATURES: dict[str, Callable[[Request], str | None]] = {"integers": _integers}
+FEATURES: dict[str, Callable[[Request], str | None]] = {"integers": _integers, "balls": _balls}

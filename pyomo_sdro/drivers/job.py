@@ -84,9 +84,7 @@ class Job:
                 }
         weighable = len(model.graph.stages) > 1 and found.sample_size is None and found.stopped_by not in CUT_SHORT
         if found.worst is None and 0 in found.plan and weighable and not self.driver.looks_ahead:
-            solutions = model.solve_children(1, model.outgoing(1, found.plan[0].decisions[0]))
-            if not solutions.status.any():
-                found.worst = model.branching(1).outcomes, model.branching(1).weigh(solutions.values).weights
+            found.worst = model.worst_case(1, model.outgoing(1, found.plan[0].decisions[0]))
 
 
 def _only_feasibility(pool: CutPool) -> CutPool:

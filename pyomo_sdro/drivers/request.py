@@ -14,7 +14,9 @@ from pyomo_sdro.graph.policy_graph import PolicyGraph
 
 def has_one_start(graph: PolicyGraph) -> bool:
     """Whether there is a single first decision."""
-    return len(graph.layers[0]) == 1 and noise_size(graph.stages[0]) == 1 and graph.nodes[0].criterion.support is None
+    criterion = graph.nodes[0].criterion
+    one_outcome = len(graph.layers[0]) == 1 and noise_size(graph.stages[0]) == 1
+    return one_outcome and criterion.support is None and not criterion.whole_ball
 
 
 @dataclass(frozen=True)

@@ -79,8 +79,8 @@ def test_the_example_agrees_with_the_extensive_form(seed, components):
 
 
 def test_limits_logs_checkpoints_and_resuming_come_for_free(tmp_path):
-    m, log = capacities(5, False), io.StringIO()
-    cut = solve("trust_region", m, iteration_limit=2, checkpoint=tmp_path / "p", tee=log, radius=0.01)
+    m, log = newsvendor(np.arange(50, 150)), io.StringIO()
+    cut = solve("trust_region", m, iteration_limit=1, checkpoint=tmp_path / "p", tee=log, radius=0.01)
     assert cut.stopped_by == "iteration_limit" and re.search(r"lp_solves +radius", log.getvalue())
     assert (cut.history["radius"] > 0).all()
     resumed = solve("trust_region", m, resume=sdro.load_policy(tmp_path / "p", m))
