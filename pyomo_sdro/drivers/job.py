@@ -3,23 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.execution import CUT_SHORT, NO_POLICY, RunResult, execute
 from pyomo_sdro.drivers.request import has_one_start
+from pyomo_sdro.drivers.resumption import Resumption
 from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.settings import Settings
-from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
 from pyomo_sdro.errors import NumericalError
-from pyomo_sdro.graph.outcomes import listable, sampled
+from pyomo_sdro.graph.outcomes import sampled
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import Prepared
 from pyomo_sdro.policy.controller import Controller, DecisionRule
-from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,7 @@ class Job:
     prepared: Prepared
     samples: int | None
     settings: Settings
-    resumed: Snapshot | None = None  # known to fit
+    resumed: Resumption | None = None
 
     @property
     def is_sampled(self) -> bool:
@@ -46,28 +43,12 @@ class Job:
     def run(self, run: Run, started: Callable[[ValueModel], None] = lambda model: None) -> RunResult:
         model = ValueModel(self.graph(run.settings.replication), run.settings, self.prepared.units.magnitude, run.check)
         if self.resumed is not None:
-            self._resume(self.resumed, model, run)
+            self.resumed.restore(self.prepared, model, run)
         started(model)
         run_result = execute(self.driver, model, run)
         if run_result.found.stopped_by not in NO_POLICY and has_one_start(self.prepared.graph):
             self._complete(model, run_result)
         return run_result
-
-    def _resume(self, saved: Snapshot, model: ValueModel, run: Run) -> None:
-        origin, replication = saved.origin, run.settings.replication
-        if 0 in (plan := plan_of(saved, self.prepared)):
-            run.start = plan[0].decisions[0]
-        if origin.solver == self.driver.name:
-            mine = [memory for memory in saved.memories if np.array_equal(memory.get("replication", ()), [replication])]
-            run.memory = dict(mine[0]) if mine else {}
-        if origin.replication != replication and self.samples is not None:
-            return
-        model.pools = pools_of(saved, self.prepared)
-        own_sample = not listable(model.graph) or self.driver.compromise is not None
-        same_sample = "size" in run.memory and origin.replication == replication
-        if not (same_sample or (origin.proven and not own_sample)):
-            model.pools = {node: _only_feasibility(pool) for node, pool in model.pools.items()}
-            run.memory = {} if "size" in run.memory else run.memory  # a sample's size is of no use without its cuts
 
     def _complete(self, model: ValueModel, run_result: RunResult) -> None:
         """Fix the first decision, and weigh its outcomes, if the driver has not."""
@@ -85,12 +66,6 @@ class Job:
         weighable = len(model.graph.stages) > 1 and found.sample_size is None and found.stopped_by not in CUT_SHORT
         if found.worst is None and 0 in found.plan and weighable and not self.driver.looks_ahead:
             found.worst = model.worst_case(1, model.outgoing(1, found.plan[0].decisions[0]))
-
-
-def _only_feasibility(pool: CutPool) -> CutPool:
-    kept = CutPool(len(pool.shared) - 1)
-    kept.adopt_feasibility(pool)
-    return kept
 
 
 def first_decision(run_result: RunResult) -> Array:

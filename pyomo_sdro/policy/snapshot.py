@@ -29,6 +29,7 @@ class Origin:
     replication: int
     proven: bool  # whether the cuts are lower bounds on the problem solved
     lookahead: bool  # whether it decides by solving the rest of the tree, for want of cuts
+    premises: dict[str, str] | None = None  # see `Premises.record`. Files of format version 1 have none.
 
 
 @dataclass(frozen=True)

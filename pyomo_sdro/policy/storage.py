@@ -19,7 +19,7 @@ from pyomo_sdro.errors import FormatError, SdroError, TooLargeError
 from pyomo_sdro.policy.signature import Signature
 from pyomo_sdro.policy.snapshot import NodeCuts, Origin, Snapshot
 
-FORMAT, VERSION = "pyomo-sdro policy", 1
+FORMAT, VERSION = "pyomo-sdro policy", 2
 _MOST_BYTES = 2**31  # unpacked
 _BROKEN = (
     zipfile.BadZipFile,
@@ -96,9 +96,9 @@ def read(path: PathLike) -> Snapshot:
             )
             manifest = json.load(io.BytesIO(archive.read(entries[0])))
             _require(manifest["format"] == FORMAT, "format")
-            if manifest["version"] != VERSION:
+            if manifest["version"] not in range(1, VERSION + 1):
                 raise FormatError(
-                    f"{path} has format version {manifest['version']}, but this release reads {VERSION}. "
+                    f"{path} has format version {manifest['version']}, but this release reads up to {VERSION}. "
                     "Upgrade pyomo-sdro."
                 )
             return _parsed(manifest, np.frombuffer(archive.read(entries[1]), dtype="<f8"))
@@ -147,6 +147,7 @@ def _parsed(manifest: dict[str, Any], numbers: Array) -> Snapshot:
     counts = [origin.seed, origin.replication, 0 if origin.samples is None else origin.samples - 1]
     _require(isinstance(origin.solver, str) and all(type(count) is int and count >= 0 for count in counts), "origin")
     _require(type(origin.proven) is type(origin.lookahead) is bool, "origin")
+    _require(origin.premises is None or all(isinstance(digest, str) for digest in origin.premises.values()), "origin")
     stage_of = dict(enumerate((stage for stage in stages for _ in stage["nodes"]), start=1))
     nodes = {}
     for entry in manifest["nodes"]:

@@ -29,7 +29,7 @@ _ENDINGS = {
     ),
     "stalled": (
         TerminationCondition.other,
-        "No cut improves any more, but the gap is above the tolerance, which may be below what the LPs can resolve.",
+        "The gap has stopped falling before it closed.",
     ),
     "driver": (TerminationCondition.other, "The driver ended the run before the gap was closed."),
     "sample_limit": (

@@ -30,6 +30,7 @@ from pyomo_sdro.graph.scaling import prepare
 from pyomo_sdro.policy import snapshot
 from pyomo_sdro.policy.estimation import estimate
 from pyomo_sdro.policy.policy import Policy
+from pyomo_sdro.policy.premises import Premises
 from pyomo_sdro.solvers import report, resuming
 from pyomo_sdro.solvers.checkpoints import Checkpoints
 from pyomo_sdro.solvers.log import Log
@@ -77,7 +78,8 @@ class Session:
         if options.lp_solver == "auto" and options.time_limit < _COMPILING and not _kernel_is_cached():
             options = replace(options, lp_solver="highs")
         prepared, self._options = prepare(graph), options
-        resumed = resuming.fitting(options.resume, prepared, options.samples, options.seed) if options.resume else None
+        self._premises = Premises(graph, options.samples, options.seed)
+        resumed = resuming.resumption(options, driver, prepared, self._premises)
         self._job = Job(driver, prepared, options.samples, options.settings(driver, own), resumed)
         self._run = Run(self._job.settings, started + options.time_limit, started)
         self._run.worker_pool, self._run.watch, self._run.interrupted = (
@@ -165,7 +167,13 @@ class Session:
         )
         proven, replication = run_result.found.sample_size is None, replicated.replication if replicated else 0
         origin = snapshot.Origin(
-            job.driver.name, job.samples, job.settings.seed, replication, proven, job.driver.looks_ahead
+            job.driver.name,
+            job.samples,
+            job.settings.seed,
+            replication,
+            proven,
+            job.driver.looks_ahead,
+            self._premises.record(replication),
         )
         memories: list[dict[str, Array]] = [each.memory for each in run_results if each.memory]
         return Policy(
@@ -198,12 +206,17 @@ class Session:
                 report.mark_as_sampled(results)
             if found.stopped_by not in CUT_SHORT or (found.stopped_by == "time_limit" and found.history):
                 self._add_estimate(results, run_result, replicated)
+        results.message += job.resumed.note if job.resumed else ""
         results.message += self._scope(found, replicated.run_results.values() if replicated else ())
         return results
 
     def _add_estimate(self, results: Results, run_result: RunResult, replicated: Replicated | None) -> None:
         job, options = self._job, self._options
         if results.objective_kind == "exact" and options.precision is None and not job.is_sampled:
+            return
+        measured = None if results.samples else run_result.found.estimate
+        if measured is not None and measured.half_width <= (options.precision or np.inf) * abs(measured.mean):
+            report.add_estimate(results, measured.times(job.prepared.units.cost), job.prepared.declared.sense, False)
             return
         self._run.allow_overtime()
         rule = job.rule(run_result, replicated.replication if replicated else 0)
@@ -214,7 +227,7 @@ class Session:
         except (Stopped, KeyboardInterrupt, NumericalError):
             interval, remark = None, " The estimate on fresh draws was not finished."
         if interval is not None:
-            on_declared = options.samples is None or replicated is not None or self._sampled_unasked
+            on_declared = options.samples is None or replicated is not None
             report.add_estimate(
                 results, interval, job.prepared.declared.sense, results.objective_kind == "estimate" and on_declared
             )
