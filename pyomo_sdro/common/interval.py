@@ -6,6 +6,8 @@ import numpy as np
 
 from pyomo_sdro.common.arrays import Array
 
+_UNSEEN = 3.69  # -log(0.025): an event that n draws all missed has, at this confidence, a chance below this over n
+
 
 class Interval(NamedTuple):
     """An estimate `mean`, with the 95% confidence interval from `low` to `high`."""
@@ -28,7 +30,43 @@ class Interval(NamedTuple):
                 stdtrit(len(values) - 1, 0.975)
                 * np.sqrt(((values - centre) ** 2).sum() / (len(values) - 1) / len(values))
             )
-        return Interval(centre, centre - half, centre + half)
+        return Interval.around(centre, half)
+
+    @staticmethod
+    def around(centre: float, half_width: float) -> "Interval":
+        return Interval(centre, centre - half_width, centre + half_width)
+
+    @staticmethod
+    def of_skewed(values: Array, least: float) -> "Interval":
+        """For the mean of independent non-negative values, of which a few may carry most of the sum.
+
+        Each end is a quantile of the gamma distribution with the mean's own mean and variance. The upper end allows
+        for one more value as large as the largest seen, or as `least`.
+        """
+        from scipy.special import gammaincinv
+
+        def quantile(mean: float, variance: float, level: float) -> float:
+            return float(gammaincinv(mean**2 / variance, level) * variance / mean) if variance > 0 else mean
+
+        count, mean = len(values), float(values.mean())
+        variance, extra = float(values.var(ddof=1)) / count, max(float(values.max()), least) / count
+        low, high = quantile(mean, variance, 0.025), quantile(mean + extra, variance + extra**2, 0.975)
+        return Interval(mean, min(low, mean), high)
+
+    @property
+    def is_point(self) -> bool:
+        """Whether its width is no more than rounding."""
+        return self.half_width <= 1e-11 * abs(self.mean)
+
+    def allowing_for_unseen(self, draws: int, unit: float = 1.0) -> "Interval":
+        """Draws that all gave one value prove nothing. Allow for an outcome that they missed, which would change the
+        value by as much as itself, or by `unit` if it is zero."""
+        if not self.is_point:
+            return self
+        return Interval.around(self.mean, _UNSEEN / draws * (abs(self.mean) or unit))
+
+    def plus(self, constant: float) -> "Interval":
+        return Interval(*(constant + value for value in self))
 
     @property
     def half_width(self) -> float:

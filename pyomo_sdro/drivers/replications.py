@@ -53,6 +53,8 @@ def replicate(job: Job, count: int, run: Run, finished: Callable[[Replicated], N
     def check() -> None:  # workers keep the time limit themselves, and hand in what they have
         if run.interrupted():
             raise Stopped("interrupt")
+        if time.monotonic() > run.deadline + 1.0:  # one that is still starting has nothing to hand in
+            raise Stopped("time_limit")
 
     try:
         with contextlib.closing(spread(run.worker_pool, job, _one, tasks, check)) as run_results:
@@ -127,7 +129,7 @@ def _deciding(run_result: RunResult, decision: Array) -> RunResult:
 def _best(job: Job, candidates: list[tuple[int, RunResult]], run: Run) -> int:
     graph = job.prepared.declared
     criterion, values = criterion_of_totals(graph), []
-    if criterion is None or criterion.support is not None:
+    if criterion is None or criterion.support is not None or criterion.whole_ball:
         return len(candidates) - 1
     count = max(job.samples or 0, 1000 if criterion.ambiguity is None else 200)
     scenarios = drawn(graph, count, generator(job.settings.seed, Stream.EVALUATION, 2))

@@ -1,5 +1,6 @@
 """Make one stage's decisions for many situations at once, in the graph's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,9 +45,10 @@ class Decided:
 class Controller:
     """Follows the plan where it has an entry. Elsewhere it solves the stage with its cuts, or the rest of the tree."""
 
-    def __init__(self, rule: DecisionRule) -> None:
-        self._rule, self._graph = rule, rule.prepared.graph
-        self._model = ValueModel(self._graph, Settings(lp_solver=rule.lp_solver), rule.prepared.units.magnitude)
+    def __init__(self, rule: DecisionRule, check: Callable[[], None] = lambda: None) -> None:
+        """`check` is called between solves and during long ones, and may raise."""
+        self._rule, self._graph, self._check = rule, rule.prepared.graph, check
+        self._model = ValueModel(self._graph, Settings(lp_solver=rule.lp_solver), rule.prepared.units.magnitude, check)
         self._model.pools = dict(rule.pools)
 
     def decide(self, stage: int, nodes: IntArray, points: Array, states: Array, duals: bool = False) -> Decided:
@@ -77,8 +79,9 @@ class Controller:
         if len(problem.rows) > 50 and not np.ptp(states, axis=0).any():
             wanted = realisations.tour[np.isin(realisations.tour, wanted)]
         for node in np.unique(nodes[wanted]).tolist():
+            self._check()
             members = wanted[nodes[wanted] == node]
-            solver = model.new_solver(node, mip=(1e-9, lambda: None)) if mixed else model.solver(node)
+            solver = model.new_solver(node, mip=(1e-9, self._check)) if mixed else model.solver(node)
             solutions = solver.solve(realisations, members, states[members], True)
             solved = solutions.status == 0
             made.decisions[members[solved]] = solutions.primal[solved, : len(problem.columns)]
@@ -95,11 +98,12 @@ class Controller:
     def _solve_rest(self, node: int, state: Array, only: Outcomes | None) -> tuple[ExtensiveSolver, Solved]:
         graph = self._rule.solved
         assert graph is not None
-        solver = ExtensiveSolver(graph, ExtensiveForm(graph, node, state, only), 1e-7)
+        solver = ExtensiveSolver(graph, ExtensiveForm(graph, node, state, only, check=self._check), 1e-7, self._check)
         return solver, min(reversed(list(solver.solutions())), key=lambda solved: round(solved.value, 6))
 
     def _look_ahead(self, wanted: IntArray, nodes: IntArray, points: Array, states: Array, made: Decided) -> None:
         for at in wanted.tolist():
+            self._check()
             stage = self._graph.nodes[nodes[at]].stage
             parent = self._graph.layers[stage - 1][0] if stage else 0
             try:

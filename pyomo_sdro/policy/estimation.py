@@ -1,22 +1,29 @@
-"""A policy's value on fresh draws, to a stated precision."""
+"""A policy's value under the declared distribution: on all paths if they are few, else on fresh draws."""
 
+import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, distinct_rows
 from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.engine.parallel.workers import WorkerPool
 from pyomo_sdro.graph.criterion import Criterion
-from pyomo_sdro.graph.outcomes import Stream, generator
-from pyomo_sdro.graph.paths import Scenarios, drawn
+from pyomo_sdro.graph.listed_tree import ListedTree
+from pyomo_sdro.graph.outcomes import Stream, generator, tree_sizes
+from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.rare_paths import drawn_with_rare
 from pyomo_sdro.policy.controller import DecisionRule
-from pyomo_sdro.policy.rollout import roll_out
+from pyomo_sdro.policy.rollout import Trace, roll_out
 from pyomo_sdro.risk.kinked import Kinked
 from pyomo_sdro.risk.worst_case import WorstCase
 
 _SECTIONS = 20
+_ROUNDING = 1e-9  # the relative error of a value that was summed over all paths
+_UNFINISHED = " The estimate on fresh draws was not finished."
 
 
 def criterion_of_totals(graph: PolicyGraph) -> Criterion | None:
@@ -28,24 +35,27 @@ def criterion_of_totals(graph: PolicyGraph) -> Criterion | None:
     return applied[0].criterion if single_start and len(applied) == 1 and applied[0].stage == 0 else None
 
 
-def measured(criterion: Criterion, costs: Array, points: Array) -> float:
-    """The criterion's value on equally likely observations."""
+def measured(criterion: Criterion, costs: Array, points: Array, weights: Array | None = None) -> float:
+    """The criterion's value on observations, which are equally likely unless they have weights."""
+    chances = np.full(len(costs), 1 / len(costs)) if weights is None else weights / weights.sum()
     if criterion.ambiguity is None:
-        return criterion.oracle(points)(costs, np.full(len(costs), 1 / len(costs))).value
+        return criterion.oracle(points)(costs, chances).value
     first, group = distinct_rows(points)
-    return criterion.oracle(points[first])(costs[first], np.bincount(group) / len(costs)).value
+    return criterion.oracle(points[first])(costs[first], np.bincount(group, chances)).value
 
 
-def interval(criterion: Criterion, costs: Array, points: Array) -> Interval:
+def _interval(criterion: Criterion, costs: Array, points: Array, weights: Array) -> Interval:
     """Under a set, the value depends on the number of outcomes, so it is that of one section of the draws."""
-    if criterion.neutral:
-        return Interval.of(costs)
-    if isinstance(criterion.risk, Kinked) and criterion.ambiguity is None:  # at the best threshold it is a plain mean
-        return Interval.of(
-            criterion.risk.kinked(costs, criterion.risk.threshold(costs, np.full(len(costs), 1 / len(costs))))
-        )
-    sections = np.array([measured(criterion, costs[at::_SECTIONS], points[at::_SECTIONS]) for at in range(_SECTIONS)])
-    return Interval.of(sections, measured(criterion, costs, points) if criterion.ambiguity is None else None)
+    chances = weights / weights.sum()
+    if criterion.ambiguity is None and isinstance(criterion.risk, Kinked):  # at the best threshold it is a plain mean
+        costs = criterion.risk.kinked(costs, criterion.risk.threshold(costs, chances))
+    elif not criterion.neutral:
+        parts = [slice(at, None, _SECTIONS) for at in range(min(_SECTIONS, len(costs)))]
+        sections = np.array([measured(criterion, costs[part], points[part], weights[part]) for part in parts])
+        whole = measured(criterion, costs, points, weights) if criterion.ambiguity is None else None
+        return Interval.of(sections, whole)
+    mean = float(chances @ costs)
+    return Interval.of(mean + len(costs) * chances * (costs - mean), mean)
 
 
 def _most_draws(rule: DecisionRule, asked: bool) -> int:
@@ -58,6 +68,82 @@ def _most_draws(rule: DecisionRule, asked: bool) -> int:
     return int(np.clip(20_000_000 // (len(stages[-1].rows) + len(stages[-1].columns) + 1), 1000, 50_000))
 
 
+def _most_listed(rule: DecisionRule) -> int:
+    """How many paths are worth following one by one, whatever precision is asked for."""
+    graph, most = rule.prepared.graph, _most_draws(rule, False)
+    integer = any(stage.integer.any() for stage in graph.stages[1:])
+    if len(graph.stages) > 2:  # paths share their beginnings
+        return most if integer or rule.solved is not None else 20 * most
+    return 1000 if integer or any(node.criterion.ambiguity is not None for node in graph.nodes) else most
+
+
+@dataclass(frozen=True)
+class _Estimator:
+    """Its intervals are of the cost, in the user's units. Each comes with a remark, which is empty if all is well."""
+
+    rule: DecisionRule
+    seed: int
+    worker_pool: WorkerPool | None
+    check: Callable[[], None]
+
+    def listed(self) -> tuple[Interval | None, str]:
+        tree = ListedTree(self.rule.prepared.declared)
+        trace = roll_out(self.rule, tree.scenarios, worker_pool=self.worker_pool, check=self.check)
+        if trace.reasons:
+            return None, _infeasible(trace, f"{len(trace.reasons)} of all {len(tree.scenarios)} paths")
+        value = tree.value(trace.costs)
+        return Interval.around(value, _ROUNDING * abs(value)), ""
+
+    def sampled(self, criterion: Criterion, count: int, stream: int) -> tuple[Interval | None, str, int]:
+        """Also return the number of paths that were finished."""
+        graph, rng = self.rule.prepared.declared, generator(self.seed, Stream.EVALUATION, stream)
+        plain = criterion.ambiguity is not None
+        scenarios, weights = (drawn(graph, count, rng), np.ones(count)) if plain else drawn_with_rare(graph, count, rng)
+        trace = roll_out(self.rule, scenarios, worker_pool=self.worker_pool, check=self.check, partial=True)
+        finished, remark = len(trace.costs), ""
+        if plain and finished < count:  # its sections would be smaller than the sample that was solved
+            return None, _UNFINISHED, finished
+        good, weights = np.isfinite(trace.totals), weights[:finished]
+        if trace.reasons:
+            lost = weights[~good].sum() / weights.sum()
+            if lost * finished > 0.1:  # plain draws might well have met these
+                return None, _infeasible(trace, f"{100 * lost:.2g}% of {finished} fresh draws"), finished
+            remark = _infeasible(trace, f"rare outcomes, of probability {lost:.0e}, which the estimate leaves out")
+        points = scenarios.points[-1][:finished]
+        return _interval(criterion, trace.totals[good], points[good], weights[good]), remark, finished
+
+    def to_precision(self, criterion: Criterion, precision: float | None, samples: int) -> tuple[Interval | None, str]:
+        """A pilot chooses the number of draws. New ones give the interval, so that stopping does not narrow it."""
+        paths, most = tree_sizes(self.rule.prepared.declared)[-1], _most_draws(self.rule, precision is not None)
+        robust = criterion.ambiguity is not None
+        count = _SECTIONS * samples if robust else min(1000 if criterion.neutral else 4000, most)
+        found, remark, finished = self.sampled(criterion, count, 0)
+        if found is None:
+            return None, remark
+        with contextlib.suppress(Stopped):  # then the pilot stands
+            wanted = count if robust else _draws_wanted(found, count, precision or 0.005, most)
+            if not robust and paths <= max(wanted, _most_listed(self.rule)):
+                return self.listed()
+            if wanted > count / 2 and count < most and not robust:
+                again = self.sampled(criterion, max(wanted, count), 1)
+                found, remark, finished = again if again[2] >= finished else (found, remark, finished)
+        if found is not None and found.is_point:
+            found = found.allowing_for_unseen(finished, self.rule.prepared.units.cost)
+            remark += f" All {finished} fresh draws gave one value, so a rarer outcome may lie beyond the estimate."
+        return found, remark
+
+
+def _draws_wanted(pilot: Interval, count: int, precision: float, most: int) -> int:
+    if pilot.is_point:  # it has seen nothing of the spread
+        return min(max(20 * count, int(4 / precision)), most)
+    ratio = pilot.half_width / max(precision * abs(pilot.mean), 1e-100)
+    return int(min(1.3 * count * min(ratio, 1e6) ** 2, most))
+
+
+def _infeasible(trace: Trace, where: str) -> str:
+    return f" It has no feasible decision on {where}: {next(iter(trace.reasons.values()))}"
+
+
 def estimate(
     rule: DecisionRule,
     seed: int,
@@ -66,33 +152,24 @@ def estimate(
     worker_pool: WorkerPool | None,
     check: Callable[[], None],
 ) -> tuple[Interval | None, str]:
-    """Return the interval in the user's units, or None with the reason.
+    """Return the interval in the user's units, or None, and a remark for the user.
 
-    A pilot chooses the number of draws. The interval comes from new ones, so that stopping does not narrow it.
+    If `check` stops it, the interval is that of the paths which were finished.
     """
-    graph = rule.prepared.declared
-    if (criterion := criterion_of_totals(graph)) is None:
-        return None, ""
-    if criterion.support is not None or isinstance(criterion.risk, WorstCase):
-        return None, f" Fresh draws give no interval for {criterion.describe()[:80]}."
-    most, precision = _most_draws(rule, precision is not None), precision or 0.005
-    count = _SECTIONS * samples if criterion.ambiguity is not None else min(1000 if criterion.neutral else 4000, most)
-    for stream in (0, 1):
-        scenarios: Scenarios = drawn(graph, count, generator(seed, Stream.EVALUATION, stream))
-        trace = roll_out(rule, scenarios, worker_pool=worker_pool, check=check)
-        if trace.reasons:
-            return (
-                None,
-                f" It has no feasible decision on {len(trace.reasons)} of {count} fresh draws: "
-                f"{next(iter(trace.reasons.values()))}",
-            )
-        found = interval(criterion, trace.totals, scenarios.points[-1])
-        wanted = (
-            count * (found.half_width / max(precision * abs(found.mean), 1e-300)) ** 2
-            if found.half_width < 1e100 * abs(found.mean)
-            else most
-        )
-        if criterion.ambiguity is not None or wanted <= count / 2 or count == most:
-            break
-        count = int(np.clip(1.3 * wanted, count, most))
-    return found.times(graph.sense), ""
+    graph, estimator = rule.prepared.declared, _Estimator(rule, seed, worker_pool, check)
+    criterion, paths = criterion_of_totals(graph), tree_sizes(graph)[-1]
+    if any(node.criterion.whole_ball for node in graph.nodes):
+        return None, " Fresh draws give no interval for a Wasserstein set with bounds."
+    drawable = criterion is not None and criterion.support is None and not isinstance(criterion.risk, WorstCase)
+    found: Interval | None
+    try:
+        if paths <= min(_most_listed(rule), 1000 if drawable else np.inf):
+            found, remark = estimator.listed()
+        elif criterion is not None and drawable:
+            found, remark = estimator.to_precision(criterion, precision, samples)
+        else:
+            name = "a nested measure or set" if criterion is None else criterion.describe()[:80]
+            found, remark = None, f" Fresh draws give no interval for {name}."
+    except Stopped:
+        return None, _UNFINISHED
+    return found and found.times(graph.sense), remark

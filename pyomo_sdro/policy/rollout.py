@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
 
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.engine.parallel.workers import WorkerPool, spread
 from pyomo_sdro.graph.paths import Scenarios
 from pyomo_sdro.policy.controller import Controller, DecisionRule
 
 _BLOCK = 1000  # paths. Each block starts from new LPs, so the answer does not depend on who runs it.
+_EARLY = (20, 100, 400)  # where further blocks start, so that a rollout that is cut short has finished some
 
 
 @dataclass(frozen=True)
@@ -34,20 +37,35 @@ def roll_out(
     duals: bool = False,
     worker_pool: WorkerPool | None = None,
     check: Callable[[], None] = lambda: None,
+    partial: bool = False,
 ) -> Trace:
+    """`check` is called between solves. If it stops a `partial` rollout, that returns the first paths, if any."""
     kept = kept or [np.zeros(0, dtype=np.int64)] * len(scenarios.nodes)
-    tasks = [(scenarios[start : start + _BLOCK], kept, duals) for start in range(0, len(scenarios), _BLOCK)]
-    blocks = [block for _, block in sorted(spread(worker_pool, rule, _block, tasks, check), key=lambda pair: pair[0])]
+    count = len(scenarios)
+    starts = sorted({*range(0, count, _BLOCK), *(start for start in _EARLY if partial and start < count)})
+    tasks = [(scenarios[start:end], kept, duals) for start, end in pairwise([*starts, count])]
+    finished: dict[int, Trace] = {}
+    try:
+        if worker_pool is None or count <= _BLOCK:
+            finished.update((number, _block(rule, task, check)) for number, task in enumerate(tasks))
+        else:
+            finished.update(spread(worker_pool, rule, _block, tasks, check))
+    except Stopped:
+        if not partial or 0 not in finished:
+            raise
+    blocks = [finished[number] for number in takewhile(finished.__contains__, range(len(tasks)))]
     return Trace(
         np.vstack([block.costs for block in blocks]),
         [np.vstack(parts) for parts in zip(*(block.decisions for block in blocks), strict=True)],
         [np.vstack(parts) for parts in zip(*(block.duals for block in blocks), strict=True)],
-        {_BLOCK * number + path: why for number, block in enumerate(blocks) for path, why in block.reasons.items()},
+        {starts[number] + path: why for number, block in enumerate(blocks) for path, why in block.reasons.items()},
     )
 
 
-def _block(rule: DecisionRule, task: tuple[Scenarios, list[IntArray], bool]) -> Trace:
-    (scenarios, kept, duals), prepared, controller = task, rule.prepared, Controller(rule)
+def _block(
+    rule: DecisionRule, task: tuple[Scenarios, list[IntArray], bool], check: Callable[[], None] = lambda: None
+) -> Trace:
+    (scenarios, kept, duals), prepared, controller = task, rule.prepared, Controller(rule, check)
     count, units = len(scenarios), prepared.units
     trace = Trace(np.full((count, len(kept)), np.nan), [], [], {})
     alive, states = np.arange(count), np.zeros((count, 0))
