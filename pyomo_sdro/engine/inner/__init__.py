@@ -1,0 +1,1 @@
+"""Future costs bounded from above, which prove a bound on the pessimistic side."""

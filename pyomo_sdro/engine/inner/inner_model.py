@@ -1,0 +1,107 @@
+"""All nodes' hulls, with the backward pass that values their points.
+
+A criterion rises with each outcome's cost, so upper bounds on the outcomes give one on the point. It is also convex, so
+the future cost is, and lies below the hull.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.engine.inner.effort import Effort
+from pyomo_sdro.engine.inner.hull import Hull
+from pyomo_sdro.engine.inner.hull_solver import HullSolver
+from pyomo_sdro.engine.inner.large_hulls import hull_values
+from pyomo_sdro.engine.inner.rays import find_rays
+from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.graph.policy_graph import ROOT
+
+_MOST_NUMBERS = 4_000_000  # in the data of the LPs that are put in order together
+_CONIC_ERROR = 1e-5  # the share of the costs' range by which a search in a curved set may miss the worst case
+_WEIGHING_WORK, _SEARCH_WORK = 3.0, 100.0
+
+
+class InnerModel:
+    """`model` gives the stages and outcomes. Its cuts are not used."""
+
+    def __init__(self, model: ValueModel, steepest: float, effort: Effort) -> None:
+        self.model, self._steepest, self._effort = model, steepest, effort
+        self.hulls: dict[int, Hull] = {}
+        self.weights: dict[int, Array] = {}  # (points, outcomes) the worst ones at each point of a hull
+        graph = model.graph
+        for node in reversed(range(len(graph.nodes))):
+            if model.is_last(node):
+                self.hulls[node] = Hull.at_origin(np.zeros((0, 0)), np.zeros(0))
+                continue
+            rays, rates = find_rays(model, node, self.hulls, steepest, effort)
+            convex = not any(stage.integer.any() for stage in graph.stages[graph.nodes[node].stage + 1 :])
+            self.hulls[node] = Hull(np.zeros((0, rays.shape[1])), np.zeros(0), rays, rates, convex)
+
+    @property
+    def bound(self) -> float:
+        return float(self.hulls[ROOT].values.min(initial=np.inf))
+
+    @property
+    def point_count(self) -> int:
+        return sum(len(self.hulls[node].points) for node in self.weights)
+
+    def solver(self, node: int, hull: Hull) -> HullSolver:
+        return HullSolver(self.model.data[self.model.graph.nodes[node].stage], hull, self._steepest, self._effort)
+
+    def children(self, node: int) -> dict[int, IntArray]:
+        """The outcomes that lead to each child. One node of the last stage stands for all."""
+        pieces = defaultdict(list)
+        branching = self.model.branching(node)
+        for child, members in branching.groups:
+            pieces[branching.groups[0][0] if branching.last else child].append(members)
+        return {child: np.concatenate(parts) for child, parts in pieces.items()}
+
+    def backward(self, new: dict[int, Array]) -> None:
+        """Value the new points and the old ones, from the last stage to the root. Drop those without a value."""
+        for node in reversed(range(len(self.model.graph.nodes))):
+            if not self.model.is_last(node):
+                self._revalue(node, new.get(node, self.hulls[node].points[:0]))
+
+    def _revalue(self, node: int, new: Array) -> None:
+        hull, branching = self.hulls[node], self.model.branching(node)
+        points = np.vstack([hull.points, new])
+        points = points[distinct_rows(points)[0]]
+        known = len(hull.points)
+        values = np.append(hull.values, np.full(len(points) - known, np.inf))
+        weights = np.zeros((len(points), len(branching.outcomes.points)))
+        weights[:known] = self.weights.get(node, 0.0)
+        first = known if branching.last else 0  # the last stage has no future that could have improved
+        ambiguity = branching.criterion.ambiguity
+        error = 0.0 if ambiguity is None or ambiguity.linear else _CONIC_ERROR
+        for point, costs in enumerate(self._outcome_values(node, points[first:]), start=first):
+            if np.isfinite(costs).all():
+                self.model.check()
+                self._effort.spent += _WEIGHING_WORK if ambiguity is None else _SEARCH_WORK
+                worst = branching.weigh(costs)
+                values[point] = min(values[point], worst.value + error * worst.weights.sum() * np.ptp(costs))
+                weights[point] = worst.weights
+        finite = np.isfinite(values)
+        self.hulls[node] = replace(hull, points=points[finite], values=values[finite])
+        self.weights[node] = weights[finite]
+
+    def _outcome_values(self, node: int, states: Array) -> Array:
+        """Upper bounds (states, outcomes)."""
+        realisations, data = (
+            self.model.branching(node).realisations,
+            self.model.data[self.model.graph.nodes[node].stage + 1],
+        )
+        values = np.full((len(states), len(realisations.points)), np.inf)
+        width = 1 + states.shape[1] + sum(part.shape[1] for part in realisations.batch)
+        for child, members in self.children(node).items():
+            if not len(self.hulls[child].points):
+                break
+            step = max(_MOST_NUMBERS // (width * len(members)), 1)
+            for start in range(0, len(states), step):
+                some = states[start : start + step]
+                pairs = np.tile(members, len(some)), np.repeat(some, len(members), axis=0)
+                found = hull_values(data, self.hulls[child], partial(self.solver, child), realisations, *pairs)
+                values[start : start + step, members] = found.reshape(len(some), -1)
+        return values

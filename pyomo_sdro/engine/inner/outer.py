@@ -1,0 +1,51 @@
+"""The cuts as a guide to the proof. No bound rests on them here."""
+
+import copy
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.inner.effort import MIP_GAP, MIP_WORK, Effort
+from pyomo_sdro.engine.lp.batch import OPTIMAL
+from pyomo_sdro.engine.multistage.passes import Passes, TrialPoint
+from pyomo_sdro.engine.stages.value_model import ValueModel
+
+_CUT_WORK = 20.0  # beside its LPs
+
+
+class Outer:
+    """It works on a copy of the cuts, since the policy that was measured must stay the one that is returned."""
+
+    def __init__(self, trained: ValueModel, effort: Effort) -> None:
+        self.model = ValueModel(trained.graph, trained.settings, trained.magnitude, trained.check)
+        self.model.pools = copy.deepcopy(trained.pools)
+        self.rng, self._effort = self.model.search_generator(1, 0), effort
+        self._passes = Passes(self.model, self.rng)
+        self.bound = self._passes.bound()
+
+    def decide(self, node: int, child: int, members: IntArray, states: Array) -> tuple[Array, Array]:
+        """The values of outcomes that lead to one child, and the states handed on. Infinite without a decision."""
+        model, realisations = self.model, self.model.branching(node).realisations
+        if model.graph.stages[model.graph.nodes[child].stage].integer.any():
+            solver = model.new_solver(child, mip=(MIP_GAP, model.check))
+            found = solver.solve(realisations, members, states, True)
+            self._effort.spent += MIP_WORK * len(members)
+        else:
+            found = model.solve(child, realisations, members, states, primal=True)
+            self._effort.spent += len(members)
+        return np.where(found.status == OPTIMAL, found.values, np.inf), model.outgoing(child, found.primal)
+
+    def cut_at(self, trials: list[TrialPoint]) -> None:
+        """The trials are in the order of their stages."""
+        solves = self.model.lp_solves
+        self._passes.backward(trials)
+        self.bound = max(self.bound, self._passes.bound())
+        self._effort.spent += self.model.lp_solves - solves + _CUT_WORK * len(trials)
+
+    def future_costs(self, node: int, states: Array) -> Array:
+        return np.array([self.model.pool(node).minorant_at(state) for state in states])
+
+    def steepest(self) -> float:
+        """The largest price that the cuts or the costs put on a unit of anything."""
+        slopes = [np.abs(pool.shared[:-1]).max(initial=1.0) for pool in self.model.pools.values()]
+        return float(max([*slopes, *(np.abs(stage.cost).max(initial=1.0) for stage in self.model.graph.stages)]))
