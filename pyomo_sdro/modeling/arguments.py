@@ -19,8 +19,14 @@ def current(argument: Any) -> Any:
 
 
 def waits(*arguments: Any) -> bool:
-    """Whether an argument is a Pyomo object, which may have no value before the model is built."""
-    return any(hasattr(argument, "is_component_type") for argument in arguments)
+    """Whether an argument is or holds a Pyomo object, which may have no value before the model is built."""
+    return any(map(_waits, arguments))
+
+
+def _waits(argument: Any) -> bool:
+    if isinstance(argument, list | tuple | dict):
+        return waits(*(argument.values() if isinstance(argument, dict) else argument))
+    return hasattr(argument, "is_component_type")
 
 
 def read(declared: Any, definition: Any, **resolved: Any) -> Any:

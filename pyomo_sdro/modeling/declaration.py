@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 from pyomo.core.base.component import ActiveComponent
+from pyomo.util import check_units
 
 from pyomo_sdro.common.checks import check_keywords
 from pyomo_sdro.modeling.arguments import current, waits
@@ -11,6 +12,11 @@ from pyomo_sdro.modeling.arguments import current, waits
 
 class Declaration(ActiveComponent):
     """A scalar component whose attributes are read when the model is solved."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if Declaration in cls.__bases__:  # Pyomo's check of units refuses every kind that it does not list
+            check_units._component_data_handlers[cls] = None
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
         if keywords:

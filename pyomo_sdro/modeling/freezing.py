@@ -108,6 +108,9 @@ def _note_assignment(random: Any, local: dict[str, Any], through_bound: bool) ->
 
 def frozen_values(block: Any) -> dict[int, str]:
     """Refuse a block that has lost randomness. Return the refusals for its Params and Vars, by id, if they are used."""
+    for param in block.component_objects(pyo.Param, descend_into=False):
+        if param.mutable and not param.is_indexed():
+            param(exception=False)  # it evaluates its default only when it is first read
     notes = block.private_data().get("notes", _Notes())
     if notes.rewritten:
         raise ModelError(notes.rewritten)

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_set
 from pyomo.core.base.param import IndexedParam, Param, ParamData, ScalarParam
+from pyomo.util import check_units
 
 from pyomo_sdro.common.checks import check_keywords
 from pyomo_sdro.distributions.joint import Joint
@@ -136,3 +137,6 @@ class ScalarRandomVar(RandomVar, RandomData, ScalarParam):
 
 class IndexedRandomVar(RandomVar, IndexedParam):
     pass
+
+
+check_units._component_data_handlers[RandomVar] = check_units._component_data_handlers[Param]

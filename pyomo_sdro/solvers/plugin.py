@@ -1,17 +1,27 @@
 """The classes behind SolverFactory."""
 
+import math
 import time
 from importlib import metadata
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
+from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.opt import Solution, SolutionStatus
+from pyomo.opt.results.solution import SolutionSet
 
+from pyomo_sdro.engine.control.verdicts import Stopped
+from pyomo_sdro.errors import OptionError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.solvers import report
+from pyomo_sdro.solvers.conventions import logging_to, parsed, translated
 from pyomo_sdro.solvers.options import checked
 from pyomo_sdro.solvers.results import Results
 from pyomo_sdro.solvers.session import Session
-from pyomo_sdro.transform.decompose import decomposition
+from pyomo_sdro.solvers.suffixes import OF_VARIABLES, suffix_values
+from pyomo_sdro.transform.decompose import Decomposition, decomposition
+
+_GRACE = 0.8  # seconds past the time limit in which reading the model may still finish
 
 
 class Solver:
@@ -19,26 +29,50 @@ class Solver:
 
     name: ClassVar[str]
 
-    def __init__(self, options: dict[str, Any] | None = None, **keywords: Any) -> None:
-        self.options = Bunch(**(options or {}), **keywords)
+    def __init__(self, options: dict[str, Any] | str | None = None, **keywords: Any) -> None:
+        self.options = Bunch(**{**parsed(options), **keywords})
 
-    def solve(self, model: Any, options: dict[str, Any] | None = None, **keywords: Any) -> Results:
-        """Solve the model, and load its first decision."""
-        started, given = (
-            time.monotonic(),
-            checked(self.name, self.options, {} if options is None else options, keywords),
-        )
-        decomposed = decomposition(model)
-        results = Session(self.name, decomposed.graph, given, started).solve()
+    def solve(self, model: Any, options: dict[str, Any] | str | None = None, **keywords: Any) -> Results:
+        """Solve the model, and load its first decision and the Suffixes that it imports."""
+        started, nested = time.monotonic(), [keywords.pop(name, None) for name in ("options_string", "solver_options")]
+        given = translated(self.options, *nested, options, keywords)
+        logfile, timing, asked = (given.pop(name, None) for name in ("logfile", "report_timing", "suffixes"))
+        if not isinstance(asked or [], list | tuple | set):
+            raise OptionError(f"suffixes must be a list such as ['dual'], not {asked!r}.")
+        given = checked(self.name, given)
+
+        def check() -> None:
+            if time.monotonic() > started + given.get("time_limit", math.inf) + _GRACE:
+                raise Stopped("time_limit")
+
+        try:
+            decomposed = decomposition(model, check)
+        except Stopped:
+            return report.unstarted(self.name, started)
+        reading = time.monotonic() - started
+        with logging_to(logfile, given.get("tee", False)) as tee:
+            results = Session(self.name, decomposed.graph, given | {"tee": tee}, started).solve()
         results.problem.name, results._smap, results._smap_id = model.name, None, None
-        if results.first_stage is not None and given.get("load_solutions", True):
-            decomposed.load(list(results.first_stage.values()))
-        elif results.first_stage is not None:  # for model.solutions.load_from(results)
-            solution = Solution()
-            solution.status, solution._cuid = SolutionStatus.feasible, False
-            solution.variable.update({name: {"Value": value} for name, value in results.first_stage.items()})
-            results.solution.insert(solution)
+        imported = dict(active_import_suffix_generator(model))
+        suffixes = suffix_values(results, [*imported, *(asked or ())])
+        loading = given.get("load_solutions", True)
+        if loading:
+            _load(decomposed, results, imported, suffixes)
+        if results.first_stage is not None:
+            results.solution = _Solutions(_solution(results.first_stage, suffixes), shown=bool(asked) or not loading)
+        if timing:
+            print(f"{reading:8.2f} seconds required to read the model")
+            print(f"{time.monotonic() - started - reading:8.2f} seconds required for solver")
         return results
+
+    def set_options(self, options: dict[str, Any] | str) -> None:
+        self.options.update({name: value for name, value in parsed(options).items() if value is not None})
+
+    def config_block(self, init: bool = False) -> Any:
+        """The settings of the command `pyomo solve`."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
 
     def available(self, exception_flag: bool = False) -> bool:
         return True
@@ -59,6 +93,48 @@ class Solver:
         pass
 
 
+def _load(
+    decomposed: Decomposition, results: Results, imported: dict[str, Any], suffixes: dict[str, dict[str, float]]
+) -> None:
+    if results.first_stage is not None:
+        decomposed.load(list(results.first_stage.values()))
+    for name, suffix in imported.items():
+        if not suffix.export_enabled() or name in suffixes:
+            suffix.clear_all_values()
+        if name in suffixes:
+            members = decomposed.first_variables if name in OF_VARIABLES else decomposed.first_constraints
+            suffix.update((member, suffixes[name][member.name]) for member in members)
+
+
+def _solution(decision: dict[str, float], suffixes: dict[str, dict[str, float]]) -> Solution:
+    """The first stage as `model.solutions.load_from` reads it."""
+    solution = Solution()
+    solution.status, solution._cuid = SolutionStatus.feasible, False
+    solution.variable.update({name: {"Value": value} for name, value in decision.items()})
+    for suffix, values in suffixes.items():
+        entries = solution.variable if suffix in OF_VARIABLES else solution.constraint
+        for name, value in values.items():
+            entries.setdefault(name, {})[suffix.capitalize()] = value
+    return solution
+
+
+class _Solutions(SolutionSet):
+    """A solution that was loaded is hidden, as in Pyomo, until `model.solutions.store_to(results)` asks for it.
+
+    That call clears the set and then copies the model's own solutions. The first decision cannot be one of those,
+    for they need a value for every variable of every stage.
+    """
+
+    def __init__(self, solution: Solution, shown: bool) -> None:
+        super().__init__()
+        self._first = solution
+        if shown:
+            self.insert(solution)
+
+    def clear(self) -> None:
+        self._list = [self._first]
+
+
 def solve_graph(solver: str, graph: PolicyGraph, options: dict[str, Any]) -> Results:
     """Solve a policy graph, which no model need stand behind."""
-    return Session(solver, graph, checked(solver, options), time.monotonic()).solve()
+    return Session(solver, graph, checked(solver, translated(options)), time.monotonic()).solve()

@@ -22,6 +22,7 @@ from pyomo_sdro.transform.staging import Staging
 class Decomposition:
     graph: PolicyGraph
     first_variables: list[Any]  # the Pyomo variable of each declared column of the graph's first stage
+    first_constraints: list[Any]  # and the Pyomo constraint of each declared row
 
     def load(self, decision: list[float]) -> None:
         for variable, value in zip(self.first_variables, decision, strict=True):
@@ -62,7 +63,8 @@ def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decom
     _warn_of_unused(layout, staging.walker.random_seen)
     for refusal in list(layout.frozen.values())[:1]:  # no expression holds it, but other data may come from it
         warnings.warn(refusal, SdroWarning, stacklevel=3)
-    return Decomposition(graph, [staging.variables[key] for key in staging.drafts[first].columns])  # type: ignore[index]
+    variables = [staging.variables[key] for key in staging.drafts[first].columns]  # type: ignore[index]
+    return Decomposition(graph, variables, staging.constraints[first])
 
 
 def _warn_of_unused(layout: Layout, seen: set[int]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from pyomo_sdro.common.checks import is_count
+from pyomo_sdro.common.checks import is_count, present
 from pyomo_sdro.engine.extensive.form import ExtensiveForm
 from pyomo_sdro.errors import OptionError, TooLargeError, UnsupportedError
 from pyomo_sdro.graph.lifting import lifted
@@ -27,6 +27,7 @@ class ExtensiveFormTransformation(pyo.Transformation):
         raise UnsupportedError("sdro.extensive_form builds a new model. Call create_using(model), not apply_to.")
 
     def _create_using(self, model: Any, samples: int | None = None, seed: int = 0, **unknown: Any) -> Any:
+        samples, seed = present(samples), present(seed)
         if unknown or not is_count(seed, 0) or not (samples is None or is_count(samples)):
             raise OptionError("sdro.extensive_form takes only samples and seed, both whole numbers.")
         graph = decompose(model)

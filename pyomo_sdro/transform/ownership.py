@@ -8,6 +8,9 @@ import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+from pyomo.gdp import Disjunction
+from pyomo.mpec.complementarity import ComplementarityData
+from pyomo.network import Arc
 from scipy.cluster.hierarchy import DisjointSet
 
 from pyomo_sdro.errors import ModelError, SdroWarning, UnsupportedError
@@ -121,8 +124,8 @@ class Ownership:
 
     def _place_made_variables(self, blocks: list[Any]) -> None:
         """Such a variable only says that some value exists, so it must not be decided before what it is tied to."""
-        made_blocks = set()
-        for block in blocks[1:]:
+        made_blocks: set[int] = set()
+        for block in blocks:
             if block.local_name.startswith("_var_aggregator_info"):
                 raise UnsupportedError(
                     "The transformation contrib.aggregate_vars replaces variables by others that are in no stage. "
@@ -133,8 +136,8 @@ class Ownership:
                 self._made.update(dict.fromkeys(map(id, block.component_data_objects(pyo.Var)), place))
                 for constraint in block.component_data_objects(pyo.Constraint):
                     self._made[id(constraint)] = place and max(place, self._latest(constraint))
-            elif block.local_name.startswith(_MADE_BLOCKS) and self.place(block) == OUTSIDE:
-                made_blocks.add(id(block))
+            elif self.place(block) == OUTSIDE:
+                made_blocks.update(map(id, _made_blocks(block)))
         if made_blocks:
             self._follow_constraints(made_blocks)
 
@@ -157,6 +160,18 @@ class Ownership:
         """The latest stage of the variables and random values in a constraint."""
         random = [leaf for leaf in _leaves(constraint, identify_mutable_parameters) if isinstance(leaf, RandomData)]
         return max(map(self.place, [*_variables(constraint), *random]), default=OUTSIDE)
+
+
+def _made_blocks(block: Any) -> Iterator[Any]:
+    """This block or those directly in it, if they hold only variables that the user never declared."""
+    if block.local_name.startswith(_MADE_BLOCKS) or isinstance(block, ComplementarityData):
+        yield block
+    for disjunction in block.component_objects(Disjunction, descend_into=False):
+        if disjunction._autodisjuncts is not None:  # it was written as lists of constraints
+            yield from disjunction._autodisjuncts.values()
+    for arc in block.component_data_objects(Arc, descend_into=False):
+        if arc.expanded_block is not None:
+            yield arc.expanded_block
 
 
 def _movable(reference: Any) -> Iterator[Any]:

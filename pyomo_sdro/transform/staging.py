@@ -31,6 +31,7 @@ class Staging:
         self._layout, self._earliest = layout, int(merged)
         self.walker = Walker(layout)
         self.drafts = [Draft("(before the first stage)"), *(Draft(stage.name) for stage in layout.stages)]
+        self.constraints: list[list[Any]] = [[] for _ in self.drafts]
         self._owner: dict[Hashable, int] = {}
         self._last_use: dict[Hashable, int] = {}
         places = range(len(self.drafts))
@@ -96,6 +97,7 @@ class Staging:
             scalars = [*bounds, linear.constant, *linear.terms.values()]
             random = [latest(monomial) for scalar in scalars for monomial, _ in monomials(scalar)]
             place = max([self._earliest, *random, *map(self._place, linear.terms)])
+        self.constraints[place].append(constraint)
         self._add_row(constraint, linear, *bounds, place)
 
     def _add_row(

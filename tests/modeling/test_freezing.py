@@ -28,6 +28,13 @@ def test_a_param_built_from_a_random_variable_is_refused(mutable, index):
             optimum(twin)
 
 
+def test_the_default_of_a_param_does_not_hide_a_random_variable():
+    m = shop()
+    m.need = pyo.Param(default=m.sell.demand, mutable=True, within=pyo.Any)
+    with pytest.raises(ModelError, match="need is given"):
+        optimum(needing(m, m.need))
+
+
 def test_a_param_that_is_given_a_number_or_an_expression_later_is_solved_with_it():
     m = shop()
     m.need = pyo.Param(initialize=m.sell.demand, mutable=True, within=pyo.Any)

@@ -1,7 +1,9 @@
 import pyomo.environ as pyo
 import pytest
 from pyomo.core.base.matrix_constraint import MatrixConstraint
-from pyomo.gdp import Disjunction
+from pyomo.gdp import Disjunct, Disjunction
+from pyomo.mpec import Complementarity, complements
+from pyomo.network import Arc, Port
 
 from pyomo_sdro import ModelError, RandomVar, SdroWarning, Stage, decompose
 from tests.transform.shops import optimum, shop
@@ -110,9 +112,41 @@ def test_a_piecewise_function_is_evaluated_in_the_stage_of_its_input(where, form
 
 def test_a_choice_made_in_advance_leaves_its_variables_to_their_stage():
     m = shop()
-    m.choice = Disjunction(expr=[[m.sell.late <= 5], [m.sell.late <= 25, m.buy.order >= 22]])
+    m.tight, m.loose = Disjunct(), Disjunct()
+    m.tight.most = pyo.Constraint(expr=m.sell.late <= 5)
+    m.loose.least = pyo.Constraint(expr=m.buy.order >= 22)
+    m.choice = Disjunction(expr=[m.tight, m.loose])
     pyo.TransformationFactory("gdp.hull").apply_to(m)
     assert optimum(m) == pytest.approx(44 + 0.5 * 3 * 18)
+
+
+@pytest.mark.parametrize("name", ["gdp.bigm", "gdp.hull"])
+def test_a_disjunction_of_constraints_belongs_to_the_latest_stage_that_it_mentions(name):
+    m = shop()
+    m.lots = Disjunction(expr=[[m.sell.late <= 0], [m.sell.late >= 25]])
+    pyo.TransformationFactory(name).apply_to(m)
+    assert optimum(m) == pytest.approx(40 + 0.5 * 75)
+
+
+def test_a_complementarity_is_settled_in_the_stage_of_its_variables():
+    m = shop()
+    m.sell.spare = pyo.Var(bounds=(0, 100))
+    m.buy.order.fix(30)
+    m.sell.meet.set_value(m.buy.order + m.sell.late - m.sell.spare == m.sell.demand)
+    m.either = Complementarity(expr=complements(m.sell.late >= 0, m.sell.spare >= 0))
+    pyo.TransformationFactory("mpec.simple_disjunction").apply_to(m)
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    assert optimum(m) == pytest.approx(60 + 0.5 * 30)
+
+
+def test_flows_on_arcs_are_decided_with_their_ports():
+    m = shop()
+    m.sell.supply = pyo.Var([1, 2], bounds=(0, 12))
+    m.sell.inlet = Port(initialize={"flow": (m.sell.late, Port.Extensive)})
+    m.sell.outlet = Port([1, 2], rule=lambda b, i: {"flow": (b.supply[i], Port.Extensive)})
+    m.road = Arc([1, 2], rule=lambda m, i: {"source": m.sell.outlet[i], "destination": m.sell.inlet})
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    assert optimum(m) == pytest.approx(70)
 
 
 def test_a_matrix_constraint_is_read():
