@@ -63,8 +63,16 @@ def _is_random(value: Any) -> bool:
 def _floats(values: Any) -> Array:
     try:
         return np.array(values, dtype=float)
-    except TypeError:  # Pyomo does not let a mutable Param pass for a number
-        return np.array(np.frompyfunc(present, 1, 1)(np.array(values, dtype=object)), dtype=float)
+    except (TypeError, ValueError):  # Pyomo does not let a mutable Param pass for a number
+        return np.array(_with_numbers(values), dtype=float)
+
+
+def _with_numbers(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        return [_with_numbers(part) for part in values]
+    if is_symbolic(values) or not hasattr(values, "__array__"):
+        return present(values)
+    return _with_numbers(np.asarray(values).tolist())
 
 
 def finite_array(values: Any, what: str) -> Array:

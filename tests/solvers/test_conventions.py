@@ -3,6 +3,8 @@
 import io
 import json
 import sys
+import tomllib
+from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
@@ -55,6 +57,12 @@ def test_a_mutable_param_is_an_option():
     assert solver.solve(m, time_limit=100 * m.count).samples == 8
 
 
+def test_a_mutable_param_is_a_state_or_a_value():
+    m = shop()
+    m.size = pyo.Param(initialize=20, mutable=True)
+    assert solve(m).policy.decide(1, {"order": m.size}, [2 * m.size])["late"] == pytest.approx(20)
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
@@ -96,6 +104,8 @@ def test_units_are_checked_through_random_variables():
 
 
 def test_the_pyomo_command_solves_a_model(tmp_path, monkeypatch, capsys):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert "pyomo_sdro" in project["entry-points"]["pyomo.command"].values()
     (tmp_path / "a_shop.py").write_text("from tests.transform.shops import shop\nmodel = shop()\n")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
