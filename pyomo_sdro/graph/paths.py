@@ -14,6 +14,7 @@ from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 class Scenarios:
     nodes: list[IntArray]  # by stage, (paths,)
     points: list[Array]  # by stage, (paths, dimension)
+    probabilities: Array | None = None  # (paths,) where they are not equally likely. A selection of paths has none.
 
     def __len__(self) -> int:
         return len(self.nodes[0])

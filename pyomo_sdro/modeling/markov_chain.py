@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.common.checks import finite_array, normalised
+from pyomo_sdro.common.checks import normalised
+from pyomo_sdro.distributions.inputs import numbers, plain
+from pyomo_sdro.distributions.labels import counted, matches, same_labels
 from pyomo_sdro.errors import DataError, ModelError, listing
 from pyomo_sdro.modeling.process import Process, Situation
 
@@ -15,24 +17,24 @@ class MarkovChain(Process):
     """Values for the RandomVars without a distribution, by a state that each stage is in.
 
     Args:
-        states: `{state: {local name: value}}`, or a list with one such dict for each stage.
-        transition: A matrix from row to column in the order of `states`, a DataFrame or a dict of dicts by state;
-            or a list with one of these for each step between two stages.
-        initial: The first stage's state, or `{state: probability}`.
+        states: `{state: {local name: value}}` or a DataFrame with one state a row, or a list with one of these for
+            each stage.
+        transition: A matrix from row to column in the order of `states`, or a DataFrame, dict or Param by
+            state; or a list with one of these for each step between two stages.
+        initial: The first stage's state, or its probabilities: by state, or in the order of `states`.
     """
 
     def __init__(self, states: Any, transition: Any, initial: Any) -> None:
         self.states, self.transition, self.initial = states, transition, initial
 
     def layers(self, stages: int) -> list[list[Situation]]:
+        given = plain(self.transition, f"The transition probabilities of {self.name}")
         states = self._for_each(self.states, isinstance(self.states, list | tuple), stages, "states", "stage")
-        steps = self._for_each(
-            self.transition, _several(self.transition), stages - 1, "transition", "step between stages"
-        )
-        for table in states:
-            if not (isinstance(table, Mapping) and table and all(isinstance(row, Mapping) for row in table.values())):
-                raise ModelError(f"{self.name}: states must look like {{'wet': {{'inflow': 90}}, 'dry': ...}}.")
-        initial = self.initial if isinstance(self.initial, Mapping | pd.Series) else {self.initial: 1.0}
+        states = [self._states(table) for table in states]
+        steps = self._for_each(given, _several(given), stages - 1, "transition", "step between stages")
+        initial = plain(self.initial, f"The initial probabilities of {self.name}")
+        if not isinstance(initial, Mapping | pd.Series | list | np.ndarray):
+            initial = {initial: 1.0}
         rows: list[dict[Hashable, dict[Hashable, float]]] = [{"": self._row(initial, states[0], "initial")}]
         rows += [self._rows(step, states[at], states[at + 1]) for at, step in enumerate(steps)]
         rows.append({state: {} for state in states[-1]})
@@ -60,47 +62,82 @@ class MarkovChain(Process):
             )
         return list(given) if several else [given] * count
 
+    def _states(self, table: Any) -> Mapping[Hashable, Any]:
+        if isinstance(table, pd.DataFrame):
+            if table.index.has_duplicates:
+                raise ModelError(f"{self.name}: states has two rows for {table.index[table.index.duplicated()][0]!r}.")
+            table = dict(table.iterrows())
+        if not (
+            isinstance(table, Mapping) and table and all(isinstance(row, Mapping | pd.Series) for row in table.values())
+        ):
+            raise ModelError(f"{self.name}: states must look like {{'wet': {{'inflow': 90}}, 'dry': ...}}.")
+        return table
+
     def _row(self, row: Any, targets: Mapping[Hashable, Any], what: str) -> dict[Hashable, float]:
         """The states that can follow, with their probabilities."""
-        row = dict(row) if isinstance(row, Mapping | pd.Series) else dict(zip(targets, np.ravel(row), strict=False))
-        if unknown := [state for state in row if state not in targets]:
-            raise ModelError(
-                f"{self.name}: {what} names {unknown[0]!r}, not one of {listing(list(map(str, targets)))}."
-            )
-        weights = normalised(list(row.values()), f"{what} of {self.name}")
-        return {state: weight for state, weight in zip(row, weights.tolist(), strict=True) if weight > 0}
+        states = following = list(targets)
+        if isinstance(row, Mapping) or (isinstance(row, pd.Series) and _are_states(row.index, states)):
+            labels, row = list(row.keys()), [weight for _, weight in row.items()]
+            found = matches(states, labels)
+            if unknown := [label for label, places in zip(labels, found, strict=True) if len(places) != 1]:
+                raise ModelError(
+                    f"{self.name}: {what} names {unknown[0]!r}, not one of {listing(list(map(str, states)))}."
+                )
+            following = [states[places[0]] for places in found]
+        given = numbers(row, f"The probabilities of {what} of {self.name}").ravel()
+        if len(given) != len(set(following)):
+            raise DataError(f"{self.name}: {what} has {len(given)} entries, for {len(set(following))} states.")
+        weights = normalised(given, f"{what} of {self.name}")
+        return {state: weight for state, weight in zip(following, weights.tolist(), strict=True) if weight > 0}
 
     def _rows(
         self, given: Any, sources: Mapping[Hashable, Any], targets: Mapping[Hashable, Any]
     ) -> dict[Hashable, dict[Hashable, float]]:
-        if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-            unlabelled = isinstance(given.index, pd.RangeIndex) and len(given) == len(sources)
-            given = (given.set_axis(list(sources)) if unlabelled else given).to_dict("index")
-        if not isinstance(given, Mapping):
-            matrix = finite_array(given, f"The transition probabilities of {self.name}")
-            if matrix.shape != (len(sources), len(targets)):
+        states = list(sources)
+        labels, rows = self._labelled_rows(given, states, list(targets))
+        found = dict(zip(states, matches(labels, states), strict=True))
+        for state, places in found.items():
+            if len(places) != 1:
                 raise DataError(
-                    f"{self.name}: transition has shape {matrix.shape}, not {(len(sources), len(targets))}."
+                    f"{self.name}: transition needs one row for the state {state!r}, with {len(targets)} entries."
                 )
-            given = dict(zip(sources, matrix, strict=True))
-        for state in sources:
-            if state not in given or not (
-                isinstance(given[state], Mapping | pd.Series) or np.size(given[state]) == len(targets)
-            ):
-                raise DataError(
-                    f"{self.name}: transition needs a row for the state {state!r}, with {len(targets)} entries."
-                )
-        return {state: self._row(given[state], targets, f"the row {state!r}") for state in sources}
+        return {state: self._row(rows[found[state][0]], targets, f"the row {state!r}") for state in states}
+
+    def _labelled_rows(self, given: Any, sources: list[Any], targets: list[Any]) -> tuple[list[Any], list[Any]]:
+        if isinstance(given, pd.DataFrame):
+            labelled_rows, labelled_columns = _are_states(given.index, sources), _are_states(given.columns, targets)
+            if labelled_rows != labelled_columns and same_labels(sources, targets) and len(given) == given.shape[1]:
+                labels = given.index if labelled_rows else given.columns  # an axis without labels follows the other
+                given = given.set_axis(labels).set_axis(labels, axis=1)
+            elif not labelled_rows and len(given) == len(sources):
+                given = given.set_axis(pd.Index(sources, tupleize_cols=False))
+            return list(given.index), [row for _, row in given.iterrows()]
+        if isinstance(given, Mapping | pd.Series):
+            rows = dict(given.items())
+            if all(isinstance(key, tuple) and len(key) == 2 and np.isscalar(row) for key, row in rows.items()):
+                rows = {}
+                for (source, target), weight in given.items():
+                    rows.setdefault(source, {})[target] = weight
+            return list(rows), list(rows.values())
+        matrix = numbers(given, f"The transition probabilities of {self.name}")
+        if matrix.shape != (len(sources), len(targets)):
+            raise DataError(f"{self.name}: transition has shape {matrix.shape}, not {(len(sources), len(targets))}.")
+        return sources, list(matrix)
 
     def summary(self) -> str:
         return f"MarkovChain(initial={self.initial!r})"
+
+
+def _are_states(labels: pd.Index, states: list[Any]) -> bool:
+    """Whether pandas labels name states. Its default numbers do only if they are the states' own."""
+    return not counted(labels) or same_labels(labels, states)
 
 
 def _several(transition: Any) -> bool:
     """Whether this is a list of matrices."""
     if not isinstance(transition, list | tuple | np.ndarray):
         return False
-    if not len(transition) or isinstance(first := transition[0], Mapping | pd.DataFrame):
+    if not len(transition) or isinstance(first := transition[0], Mapping | pd.DataFrame | pd.Series):
         return True
     rows = list | tuple | np.ndarray
     return isinstance(first, rows) and len(first) > 0 and isinstance(first[0], rows)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.distributions.stage_labels import StageLabels
 from pyomo_sdro.modeling.declaration import Declaration
 
 
@@ -22,6 +23,9 @@ class Situation:
 
 class Process(Declaration):
     """Gives values, with dependence over time, to the RandomVars that have no distribution."""
+
+    def match(self, stages: StageLabels) -> None:
+        """Learn what the model's stages are called, before `layers` is asked for."""
 
     def layers(self, stages: int) -> list[list[Situation]]:
         """Return a layer with one situation before the first stage, then a layer for each stage."""

@@ -23,7 +23,7 @@ def _(policy: Policy, at: int, variable: Any, values: Any, state: Any, node: Any
     kept = [each.state if place == at else each.state[:0] for place, each in enumerate(graph.stages)]
     visited = roll_out(policy._rule, drawn(graph, 50, generator(0, Stream.SIMULATION)), kept).decisions[at]
     point, (position,) = np.nanmean(visited, axis=0), positions
-    for place, value in names.assign(state or {}).items():
+    for place, value in names.assign({} if state is None else state).items():
         point[place] = value
     if values is None:
         lower, upper = stage.lower[stage.state[position]], stage.upper[stage.state[position]]

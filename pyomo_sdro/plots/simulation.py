@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.drawing import axes, draw, literal
 from pyomo_sdro.errors import DataError, listing
 from pyomo_sdro.graph.names import split
 from pyomo_sdro.policy.simulation import Simulation
+
+_AXIS_LETTERS = 60  # that fit side by side along an axis
 
 
 @draw.register
@@ -15,19 +18,37 @@ def _(simulation: Simulation, variable: str | None, ax: Any) -> Any:
     return _totals(simulation, ax) if variable is None else _fan(simulation, variable, ax)
 
 
+def _weights(simulation: Simulation) -> Array:
+    return np.ones(len(simulation.costs)) if simulation.probabilities is None else simulation.probabilities
+
+
+def _quantiles(values: Array, levels: list[float], weights: Array) -> Array:
+    known = ~np.isnan(values)
+    if np.ptp(weights) == 0 or not weights[known].any():
+        return np.quantile(values[known], levels)
+    return np.quantile(values[known], levels, weights=weights[known], method="inverted_cdf")
+
+
 def _totals(simulation: Simulation, ax: Any) -> Any:
-    costs, word = simulation.costs[np.isfinite(simulation.costs)], "cost" if simulation.sense > 0 else "profit"
+    counted = np.isfinite(simulation.costs) & (_weights(simulation) > 0)
+    costs, weights = simulation.costs[counted], _weights(simulation)[counted]
+    word, height = (
+        "cost" if simulation.sense > 0 else "profit",
+        "paths" if simulation.probabilities is None else "probability",
+    )
     left_out = f", without {len(simulation.infeasible)} infeasible ones" if simulation.infeasible else ""
-    ax = axes(ax, f"Total {word} on {len(costs)} paths{left_out}", f"total {word}", "paths")
+    ax = axes(ax, f"Total {word} on {len(costs)} paths{left_out}", f"total {word}", height)
     if len(costs):
         width = max(np.ptp(costs), 1e-6 * np.abs(costs).max(), 1e-12)
         ax.hist(
             costs,
             np.linspace(costs.min(), costs.min() + width, int(np.clip(np.sqrt(len(costs)), 5, 50)) + 1),
+            weights=weights,
             alpha=0.6,
         )
-        edge = np.quantile(costs, 0.95 if simulation.sense > 0 else 0.05)
-        ax.axvline(costs.mean(), color="black", label=f"mean: {costs.mean():.6g}")
+        edge = _quantiles(costs, [0.95 if simulation.sense > 0 else 0.05], weights)[0]
+        mean = np.average(costs, weights=weights)
+        ax.axvline(mean, color="black", label=f"mean: {mean:.6g}")
         ax.axvline(edge, color="C3", linestyle="--", label=f"worst 5%: beyond {edge:.6g}")
         ax.legend(framealpha=0.9, edgecolor="none")
     return ax
@@ -35,13 +56,14 @@ def _totals(simulation: Simulation, ax: Any) -> Any:
 
 def _fan(simulation: Simulation, variable: str, ax: Any) -> Any:
     frame = simulation.frame
-    columns = [name for name in frame.columns if name not in ("path", "stage", "node")]
+    columns = [name for name in frame.columns if name not in ("path", "stage", "node", "probability")]
     if variable not in columns:
         raise DataError(f"The simulation has no column {variable!r}. It has {listing(columns, 12)}.")
     stages = list(frame["stage"].cat.categories)
     values = frame[variable].to_numpy().reshape(-1, len(stages))
     having = np.flatnonzero(~np.isnan(values).all(axis=0))
-    bands = np.nanquantile(values[:, having], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0).reshape(5, -1)
+    levels, weights = [0.05, 0.25, 0.5, 0.75, 0.95], _weights(simulation)
+    bands = np.array([_quantiles(values[:, at], levels, weights) for at in having]).reshape(-1, 5).T
     one_component = len({split(name)[0] for name in stages}) == 1
     ax = axes(ax, f"{variable} over {len(values)} paths", split(stages[0])[0] if one_component else "stage", variable)
     places, bands = (
@@ -50,7 +72,9 @@ def _fan(simulation: Simulation, variable: str, ax: Any) -> Any:
     ax.fill_between(places, bands[0], bands[4], color="C0", alpha=0.18, linewidth=0, label="5% to 95%")
     ax.fill_between(places, bands[1], bands[3], color="C0", alpha=0.35, linewidth=0, label="25% to 75%")
     ax.plot(places, bands[2], color="C0", label="median")
-    ticks = range(0, len(stages), -(-len(stages) // (12 if one_component else 6)))
-    ax.set_xticks(ticks, [literal(split(stages[at])[1] or stages[at] if one_component else stages[at]) for at in ticks])
+    labels = [(split(name)[1] or name if one_component else name).removesuffix(" 00:00:00") for name in stages]
+    room = max(_AXIS_LETTERS // (max(map(len, labels)) + 2), 2)
+    ticks = range(0, len(stages), -(-len(stages) // min(room, 12)))
+    ax.set_xticks(ticks, [literal(labels[at]) for at in ticks])
     ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17))
     return ax

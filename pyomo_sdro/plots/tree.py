@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_sdro.common.drawing import axes, draw, literal
+from pyomo_sdro.distributions.inputs import plain
 from pyomo_sdro.modeling.scenario_tree import ScenarioTree, TreeNode
 
 _MOST_LABELLED = 14  # nodes of one stage
@@ -17,7 +18,7 @@ def _(tree: ScenarioTree, ax: Any) -> Any:
 
     levels, reach, height = [[tree.root]], {tree.root: 1.0}, dict[TreeNode, float]()
     while following := [child for node in levels[-1] for child in node.children]:
-        reach |= {child: reach[node] * child.probability for node in levels[-1] for child in node.children}
+        reach |= {child: reach[node] * _probability(child) for node in levels[-1] for child in node.children}
         levels.append(following)
     for level in reversed(levels):
         for node in level:
@@ -52,11 +53,17 @@ def _(tree: ScenarioTree, ax: Any) -> Any:
     return ax
 
 
+def _probability(node: TreeNode) -> float:
+    return plain(node.probability, f"The probability of {node.name}")
+
+
+def _flat(values: Any) -> list[float]:
+    if isinstance(values, dict):
+        return [number for value in values.values() for number in _flat(value)]
+    return np.ravel(values).tolist()
+
+
 def _label(node: TreeNode, with_probability: bool) -> str:
-    numbers = [
-        number
-        for value in node.values.values()
-        for number in np.ravel(list(value.values()) if isinstance(value, dict) else value)
-    ]
+    numbers = _flat(plain(node.values, f"The values of {node.name}"))
     values = ", ".join(f"{number:.4g}" for number in numbers[:3]) + ", ..." * (len(numbers) > 3)
-    return literal(f"{values} (p {node.probability:.2g})" if with_probability else values)
+    return literal(f"{values} (p {_probability(node):.2g})" if with_probability else values)

@@ -1,5 +1,6 @@
 """What a policy does in one stage."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,15 @@ import pandas as pd
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import PolicyError
 from pyomo_sdro.graph.names import Names, split
-from pyomo_sdro.policy import scenarios as sources
+from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.reading.arguments import (
-    node_position,
     outgoing_state,
+    random_names,
+    random_values,
     variable_names,
 )
+from pyomo_sdro.policy.reading.nodes import node_for, node_named
 
 
 class Decision(dict[str, float]):
@@ -23,11 +26,12 @@ class Decision(dict[str, float]):
     Attributes:
         cost: The stage's own objective.
         state: What it hands on. Pass this, or the decision itself, to the next stage's `decide`.
+        node: The name of its tree node or Markov state. It is empty for an independent stage.
     """
 
-    def __init__(self, names: Names, values: Array, cost: float, state: dict[str, float]) -> None:
+    def __init__(self, names: Names, values: Array, cost: float, state: dict[str, float], node: str = "") -> None:
         super().__init__(zip(names.names, (values + 0.0).tolist(), strict=False))
-        self._names, self.cost, self.state = names, cost, state
+        self._names, self.cost, self.state, self.node = names, cost, state, node
 
     def __getitem__(self, key: Any) -> Any:
         if key not in self._names:
@@ -44,35 +48,12 @@ class FutureCost(NamedTuple):
 
 
 def decide(rule: DecisionRule, at: int, state: Any, values: Any, node: Any) -> Decision:
+    """Solve stage `at` for a state and random values in the user's names."""
     prepared = rule.prepared
-    problem, lifted, names = (
-        prepared.declared.stages[at],
-        prepared.graph.stages[at],
-        sources.random_names(prepared.graph.stages[at]),
-    )
-    values = {} if values is None else values
-    if hasattr(values, "items") and not isinstance(values, pd.Series):
-        known = names.assign(values)
-        if node is not None or len(prepared.graph.layers[at]) == 1:
-            known = (
-                dict(
-                    zip(
-                        problem.dependent.tolist(),
-                        prepared.graph.nodes[node_position(prepared.graph, at, node)].values,
-                        strict=True,
-                    )
-                )
-                | known
-            )
-        for factor in problem.noise:
-            if (law := factor.law.finite()) is not None and len(law.points) == 1:
-                known = dict(zip(factor.positions.tolist(), law.points[0], strict=True)) | known
-        names.require(known)
-        values = [known[position] for position in range(len(names.names))]
-    point, incoming = names.vector(values), outgoing_state(prepared, at - 1, state)
-    made = Controller(rule).decide(
-        at, np.array([node_position(prepared.graph, at, node, point)]), point[None], incoming[None]
-    )
+    problem, lifted = prepared.declared.stages[at], prepared.graph.stages[at]
+    incoming = outgoing_state(prepared, at - 1, state)
+    position, point = _situation(prepared.graph, at, state, values, node)
+    made = Controller(rule).decide(at, np.array([position]), point[None], incoming[None])
     if made.reasons:
         raise PolicyError(f"The policy has no decision: {made.reasons[0]}")
     decision, sense = made.decisions[0] * prepared.units.columns[at], prepared.declared.sense
@@ -82,9 +63,26 @@ def decide(rule: DecisionRule, at: int, state: Any, values: Any, node: Any) -> D
         + 0.0
     )
     handed = dict(zip(lifted.state_names, decision[lifted.state].tolist(), strict=True))
-    return Decision(
-        variable_names(prepared.declared, at),
-        decision,
-        cost,
-        handed | ({"stage_cost": cost} if lifted.hands_on_cost else {}),
-    )
+    handed |= {"stage_cost": cost} if lifted.hands_on_cost else {}
+    return Decision(variable_names(prepared.declared, at), decision, cost, handed, prepared.graph.nodes[position].name)
+
+
+def _situation(graph: PolicyGraph, at: int, state: Any, values: Any, node: Any) -> tuple[int, Array]:
+    """The node and the random vector. An earlier decision's node tells which nodes can follow."""
+    if isinstance(values, pd.DataFrame) and len(values) == 1:
+        values = values.iloc[0]
+    if isinstance(values, Mapping | pd.Series) and "node" in values and "node" not in random_names(graph.stages[at]):
+        node = values["node"] if node is None else node
+        values = (
+            values.drop("node")
+            if isinstance(values, pd.Series)
+            else {k: v for k, v in values.items() if str(k) != "node"}
+        )
+    if node is not None:
+        position = node_named(graph, at, node)
+        return position, random_values(graph, at, values, position)
+    earlier = graph.layers[at - 1] if isinstance(state, Decision) else []
+    parent = next((each for each in earlier if graph.nodes[each].name == state.node), None)
+    possible = graph.layers[at] if parent is None else graph.nodes[parent].children.tolist()
+    point = random_values(graph, at, values, possible[0] if len(possible) == 1 else None)
+    return node_for(graph, at, point, parent), point

@@ -10,6 +10,7 @@ import pandas as pd
 from pyomo_sdro.common import drawing
 from pyomo_sdro.common.checks import is_count, is_number
 from pyomo_sdro.common.text import PathLike
+from pyomo_sdro.distributions.inputs import is_parameter, plain
 from pyomo_sdro.engine.parallel.workers import one_thread, start_workers
 from pyomo_sdro.errors import OptionError, PolicyError, SdroWarning, TooLargeError, listing
 from pyomo_sdro.graph.outcomes import MOST_NUMBERS, Stream, generator, sampled
@@ -21,10 +22,11 @@ from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.decision import Decision, FutureCost, decide
 from pyomo_sdro.policy.reading.arguments import (
     kept_columns,
-    node_position,
     outgoing_state,
     stage_position,
 )
+from pyomo_sdro.policy.reading.histories import given
+from pyomo_sdro.policy.reading.nodes import node_for, node_named
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.policy.simulation import Simulation
 from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
@@ -83,6 +85,7 @@ class Policy:
         Args:
             paths: How many paths to draw from the declared distribution, or the paths themselves: a table with the
                 columns `path`, `stage` and one for each random value; or one row a path, with a column for each stage.
+                A column `probability` weighs the paths.
             seed: Equal seeds draw equal paths, whatever the policy. They are independent of the solver's sample.
             distribution: Draw from this instead: another model, or `{name of a RandomVar: distribution}`.
             variables: The variables to keep in the frame. By default, all.
@@ -94,10 +97,11 @@ class Policy:
         if not is_count(seed, 0):
             raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.")
         rng = generator(int(seed), Stream.SIMULATION)
+        paths = plain(paths, "The paths") if is_parameter(paths) else paths
         if not is_number(paths):
             if distribution is not None:
                 raise OptionError("Give either the paths themselves or a distribution to draw them from, not both.")
-            scenarios = sources.given(graph, paths)
+            scenarios = given(graph, paths)
         elif not is_count(paths):
             raise OptionError(f"paths must be a positive whole number or a table of paths, not {paths!r}.")
         elif distribution is None:
@@ -126,7 +130,7 @@ class Policy:
             stage: The stage that decides.
             state: The earlier stages' variables that it needs, or the previous stage's `Decision`.
             values: Its random values. Those that a tree or chain gives default to the node's.
-            node: The tree node or Markov state, where the values do not tell.
+            node: The tree node or Markov state. By default the one with these values, or else the nearest.
         """
         at = 0 if stage is None else stage_position(self._prepared.declared, stage)
         return decide(self._rule, at, state, values, node)
@@ -138,9 +142,8 @@ class Policy:
         optimistic side, and closely only near the states that it visits. An infeasible state is infinitely bad.
         """
         prepared, at = self._prepared, stage_position(self._prepared.declared, stage)
-        value, slopes = Controller(self._rule).future_cost(
-            node_position(prepared.graph, at, node), outgoing_state(prepared, at, state)
-        )
+        position = node_for(prepared.graph, at, None) if node is None else node_named(prepared.graph, at, node)
+        value, slopes = Controller(self._rule).future_cost(position, outgoing_state(prepared, at, state))
         names = prepared.declared.stages[at].state_names
         slopes = prepared.declared.sense * prepared.units.cost * slopes / prepared.state_units(at) + 0.0
         return FutureCost(prepared.user_value(value), pd.Series(slopes[: len(names)], index=list(names), name="slope"))

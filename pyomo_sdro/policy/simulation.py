@@ -17,12 +17,22 @@ from pyomo_sdro.policy.rollout import Trace
 _RESERVED = ("path", "stage", "node", "stage_cost", "probability", "scenario")
 
 
+def mean_of(values: Array, probabilities: Array | None) -> Interval:
+    """The interval for the mean over paths. With probabilities, each path's deviation counts by its weight."""
+    if probabilities is None:
+        return Interval.of(values)
+    values, weights = values[probabilities > 0], probabilities[probabilities > 0]
+    mean = float(weights @ values)
+    return Interval.of(mean + len(values) * weights * (values - mean) if np.isfinite(mean) else values, mean)
+
+
 class Simulation:
     """Costs are in the objective's own sense: for a maximising model they are profits.
 
     Attributes:
         costs: The total of each path. It is infinitely bad on a path without a feasible decision.
         estimate: The 95% interval of their mean. For a risk-averse model that is not its objective, nor a bound on it.
+        probabilities: Those of the paths, if they were given and are not equal, and else None.
         infeasible: For each path without a feasible decision, the reason.
     """
 
@@ -30,7 +40,8 @@ class Simulation:
         self._graph, self._scenarios, self._kept, self._trace = graph, scenarios, kept, trace
         self.sense = graph.sense
         self.costs: Array = graph.sense * trace.totals + 0.0
-        self.estimate = Interval.of(self.costs)
+        self.probabilities = scenarios.probabilities
+        self.estimate = mean_of(self.costs, self.probabilities)
         self.infeasible = trace.reasons
 
     @cached_property
@@ -45,6 +56,8 @@ class Simulation:
             "path": np.repeat(np.arange(count), len(names)),
             "stage": pd.Categorical.from_codes(np.tile(np.arange(len(names)), count), names, ordered=True),
         }
+        if self.probabilities is not None:
+            columns["probability"] = np.repeat(self.probabilities, len(names))
         if any(len(layer) > 1 for layer in graph.layers):
             columns["node"] = np.array([node.name for node in graph.nodes], dtype=object)[
                 np.column_stack(self._scenarios.nodes).ravel()

@@ -17,7 +17,9 @@ from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import prepare
 from pyomo_sdro.policy import signature
 from pyomo_sdro.policy.policy import Policy
-from pyomo_sdro.policy.scenarios import given, relocated
+from pyomo_sdro.policy.reading.histories import given
+from pyomo_sdro.policy.scenarios import relocated
+from pyomo_sdro.policy.simulation import mean_of
 from pyomo_sdro.policy.snapshot import Origin, Snapshot
 from pyomo_sdro.solvers.results import Results
 from pyomo_sdro.studies.study import Study, solved, tail, totals, with_first_decision
@@ -78,14 +80,15 @@ def compare(
     scenarios = (
         drawn(graph, int(paths), generator(seed, Stream.SIMULATION)) if is_number(paths) else given(graph, paths)
     )
+    chances = scenarios.probabilities
     for name, candidate in candidates.items():
         policy = _policy(graph, name, candidate, solver, {"seed": seed, **options})
         costs = totals(policy, relocated(scenarios, graph, policy._prepared.declared))
         first = costs if first is None else first
-        difference = Interval.of(costs - first) if np.isfinite(first).all() else Interval(np.nan, np.nan, np.nan)
+        difference = mean_of(costs - first, chances) if np.isfinite(first).all() else Interval(np.nan, np.nan, np.nan)
         figures = (
-            *Interval.of(costs).times(graph.sense),
-            graph.sense * tail(costs, alpha),
+            *mean_of(costs, chances).times(graph.sense),
+            graph.sense * tail(costs, alpha, chances),
             *difference.times(graph.sense),
         )
         rows.append([*(figure + 0.0 for figure in figures), int(np.isinf(costs).sum())])

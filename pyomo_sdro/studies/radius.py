@@ -9,7 +9,6 @@ import pandas as pd
 
 from pyomo_sdro.common import drawing
 from pyomo_sdro.common.checks import is_count
-from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.distributions.law import FiniteLaw
 from pyomo_sdro.errors import DataError, ModelError, OptionError
 from pyomo_sdro.graph.outcomes import Stream, generator
@@ -18,7 +17,8 @@ from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.stage import Factor
 from pyomo_sdro.modeling.overrides import declared, impose
 from pyomo_sdro.modeling.sets import AmbiguitySet, Wasserstein
-from pyomo_sdro.policy.scenarios import given
+from pyomo_sdro.policy.reading.histories import given
+from pyomo_sdro.policy.simulation import mean_of
 from pyomo_sdro.studies.study import Study, solved, tail, totals
 from pyomo_sdro.transform.decompose import decompose
 
@@ -95,13 +95,13 @@ def tune_radius(
             results = solved(solver, training, options, f"At radius {radius:g}")
             costs.append(totals(results.policy, held_out))
             objectives.append(np.nan if results.objective is None else results.objective)
-        pooled = np.concatenate(costs)
+        pooled, chances = np.concatenate(costs), held_out.probabilities  # only validation paths have any
         rows.append(
             [
                 radius,
                 np.mean(objectives),
-                *Interval.of(pooled).times(graph.sense),
-                graph.sense * tail(pooled, alpha),
+                *mean_of(pooled, chances).times(graph.sense),
+                graph.sense * tail(pooled, alpha, chances),
                 int(np.isinf(pooled).sum()),
             ]
         )

@@ -55,10 +55,11 @@ def totals(policy: Policy, scenarios: Scenarios) -> Array:
     return roll_out(policy._rule, scenarios).totals
 
 
-def tail(costs: Array, alpha: float) -> float:
-    """The mean of the worst 1 - alpha of equally likely costs."""
-    measure = CVaR(alpha)
-    return measure.weigh(costs, np.full(len(costs), 1 / len(costs))).value if np.isfinite(costs).all() else np.inf
+def tail(costs: Array, alpha: float, probabilities: Array | None = None) -> float:
+    """The mean of the worst 1 - alpha of costs, which by default are equally likely."""
+    measure, weights = CVaR(alpha), np.full(len(costs), 1 / len(costs)) if probabilities is None else probabilities
+    costs, weights = costs[weights > 0], weights[weights > 0]
+    return measure.weigh(costs, weights).value if np.isfinite(costs).all() else np.inf
 
 
 def with_first_decision(graph: PolicyGraph, decision: Any) -> PolicyGraph:

@@ -9,11 +9,11 @@ from pyomo_sdro.distributions.joint import Joint
 from pyomo_sdro.distributions.paths import ONLY
 from pyomo_sdro.errors import DataError, ModelError, listing
 from pyomo_sdro.graph.criterion import Criterion
-from pyomo_sdro.graph.names import Names
+from pyomo_sdro.graph.names import Names, stage_labels
 from pyomo_sdro.graph.policy_graph import Node
 from pyomo_sdro.graph.stage import Factor
 from pyomo_sdro.modeling.measures import RiskMeasure
-from pyomo_sdro.modeling.process import Situation
+from pyomo_sdro.modeling.process import Process, Situation
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.sets import AmbiguitySet
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
@@ -42,6 +42,9 @@ class Randomness:
     def __init__(self, layout: Layout) -> None:
         self._layout, count = layout, len(layout.stages)
         self.stages = [StageRandomness(layout, place) for place in range(count + 1)]
+        for place in range(count + 1):
+            for process in layout.components(place, Process):
+                process.match(stage_labels([stage.name for stage in layout.stages]))
         layers = layout.process_layers()
         if layers is None:
             if waiting := [name for stage in self.stages for name in stage.given.names]:
@@ -79,6 +82,8 @@ class Randomness:
         stage, values = self.stages[place], dict(node.values)
         if ONLY in values:
             only = values.pop(ONLY)
+            if isinstance(only, list) and stage.given.names:
+                return stage.given.vector(only)
             if len(stage.given.names) > 1:
                 raise DataError(f"The paths give one value a stage, but there are {listing(list(stage.given.names))}.")
             values |= dict.fromkeys(stage.given.names, only)

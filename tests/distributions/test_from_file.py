@@ -127,3 +127,26 @@ def test_mutants_give_finite_numbers_or_our_errors(tmp_path):
             assert np.isfinite(read(tmp_path, data).values).all()
         except sdro.SdroError:
             continue
+
+
+def test_a_row_of_units_is_named(tmp_path):
+    (path := tmp_path / "units.csv").write_text("day;demand;price\n;MWh;EUR/MWh\nMon;10;3\nTue;20;4\n")
+    with pytest.raises(sdro.DataError, match="row 2.*row of units"):
+        Discrete.from_file(path, ["demand"])
+    with pytest.warns(sdro.SdroWarning, match="row 2.*row of units"):
+        assert Discrete.from_file(path).to_frame().to_dict("list") == {"demand": [10, 20], "price": [3, 4]}
+
+
+def test_an_empty_spreadsheet_is_named(tmp_path):
+    openpyxl.Workbook().save(tmp_path / "empty.xlsx")
+    (tmp_path / "empty.csv").write_text(";;\n;;\n")
+    for path in tmp_path.iterdir():
+        with pytest.raises(sdro.DataError, match="is empty"):
+            Discrete.from_file(path)
+
+
+def test_a_column_of_probabilities_is_not_passed_over(tmp_path):
+    (path := tmp_path / "weighed.csv").write_text("demand,probability\n10,0.9\n100,0.1\n")
+    assert Discrete.from_file(path).probabilities == pytest.approx([0.9, 0.1])
+    with pytest.warns(sdro.SdroWarning, match="probability='probability'"):
+        Discrete.from_file(path, "demand")

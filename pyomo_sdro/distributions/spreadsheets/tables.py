@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Hashable
 from functools import cache
@@ -12,12 +13,18 @@ import pandas as pd
 
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.text import PathLike
+from pyomo_sdro.distributions.frequencies import is_probability
 from pyomo_sdro.distributions.labels import find, folded
 from pyomo_sdro.distributions.spreadsheets.grid import Cell, Grid, read_grid
 from pyomo_sdro.distributions.spreadsheets.numerals import is_missing, readings
-from pyomo_sdro.errors import DataError
+from pyomo_sdro.errors import DataError, SdroWarning
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[%$€£¥°²³].{0,4}|in \S+|\w{1,4}/\w{1,6}|[kmgt]?(w|wh|j|t|g|l|m|m2|m3)|eur|usd|gbp|chf|h|s|min"
+    r"|units?|pcs|pieces|tons?|tonnes?|hours?|days?|-",
+    re.IGNORECASE,
+)
 
 
 def read_numbers(
@@ -48,6 +55,9 @@ def read_numbers(
     numbers, complete = table.numbers(chosen + weights, decimal, drop_missing)
     frame = pd.DataFrame(numbers[complete, : len(chosen)], columns=labels)
     if probability is None:
+        if unread := [label for at, label in enumerate(table.labels) if is_probability(label) and at not in chosen]:
+            message = f"The rows of {path} are read as equally likely. To weigh them, pass probability={unread[0]!r}."
+            warnings.warn(message, SdroWarning, stacklevel=4)
         return frame, None
     kept, lost = numbers[complete, -1], np.nansum(numbers[~complete, -1])
     # What is left of a distribution after dropping rows is conditional on them.
@@ -70,12 +80,16 @@ class _Table:
         rows = rows if len(rows) > 1 else grid.rows
         having = [row for _, row in rows[:2000] if any(map(self._read, row))]
         if not having:
-            raise DataError(f"{name} holds no numbers. If its cells are not separated by , ; or tabs, pass delimiter=.")
+            raise DataError(f"{name} {_why_no_numbers(grid)}")
         counts = Counter(
             at for row in having for at, cell in enumerate(row) if self._read(cell) or (cell and is_missing(cell))
         )
         self._mostly = [at for at in sorted(counts) if 2 * counts[at] >= len(having)] or sorted(counts)
         header = self._header(rows, wanted)
+        if header > 0 and not wanted and self._are_units(*(row for _, row in rows[header - 1 : header + 1])):
+            message = f"{name}, row {rows[header][0]} is read as a row of units under the header, and left out."
+            warnings.warn(message, SdroWarning, stacklevel=5)
+            rows, header = rows[:header] + rows[header + 1 :], header - 1
         self._rows = [
             (line, row)
             for line, row in rows[header + 1 :]
@@ -99,6 +113,17 @@ class _Table:
     def _is_numeric(self, column: int) -> bool:
         cells = [row[column] for _, row in self._rows[:2000] if not is_missing(row[column])]
         return bool(cells) and 2 * sum(bool(self._read(cell)) for cell in cells) >= len(cells)
+
+    def _are_units(self, above: list[Cell], row: list[Cell]) -> bool:
+        cells = [str(row[at]) for at in self._mostly if at < len(row) and row[at] != ""]
+        no_title = len(above) > 1 or str(row[0]).startswith(("[", "("))
+        return (
+            bool(cells)
+            and no_title
+            and len(above) >= len(row)
+            and "" not in above[1:]
+            and all(map(_UNIT.fullmatch, cells))
+        )
 
     def _is_note(self, before: tuple[int, list[Cell]], last: tuple[int, list[Cell]]) -> bool:
         """Words below the table, such as its source."""
@@ -141,9 +166,7 @@ class _Table:
                 "or name the columns wanted with columns=."
             )
         return (
-            0
-            if len(head[0]) > 1 and [folded(_label(cell)) for cell in head[0]] == list(map(str, range(len(head[0]))))
-            else -1
+            0 if len(head[0]) > 1 and [_label(cell) for cell in head[0]] == list(map(str, range(len(head[0])))) else -1
         )
 
     def _where(self, line: int, column: int) -> str:
@@ -186,6 +209,13 @@ class _Table:
             raise DataError(
                 f"{self._name}, row {line}: {total!r} looks like a summary, not an outcome. Delete that row."
             )
+        line, first = self._rows[0]
+        words = [first[column] for column in columns if not is_missing(first[column])]
+        if words and len(self._rows) > 1 and not any(self._read(first[column]) for column in self.numeric):
+            raise DataError(
+                f"{self._name}, row {line}: {words[0]!r} is not a number. This looks like a row of units, or a "
+                "second row of names, under the header. Delete that row."
+            )
         for place, (line, row) in enumerate(self._rows):
             for at, column in enumerate(columns):
                 value = self._read(row[column]).get(decimal, math.nan)
@@ -202,6 +232,16 @@ class _Table:
         if not complete.any():
             raise DataError(f"Every row of {self._name} lacks a value. Choose fewer columns.")
         return numbers, complete
+
+
+def _why_no_numbers(grid: Grid) -> str:
+    if not grid.rows:
+        return "is empty, so it holds no numbers. Check that this file and sheet were saved with the data."
+    if len(grid.rows) == 1:
+        return "holds no numbers: it is empty but for one row of text."
+    if not grid.delimiter:
+        return "holds no numbers. If its cells are formulas, open and save it in a spreadsheet, which computes them."
+    return "holds no numbers. If its cells are not separated by , ; or tabs, pass delimiter=."
 
 
 def _label(cell: Cell) -> str:
