@@ -26,6 +26,7 @@ from pyomo_sdro.formats.smps_writer import write_smps
 from pyomo_sdro.formats.sof import read_sof
 from pyomo_sdro.formats.sof_writer import write_sof
 from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.modeling.cycle import Cycle
 from pyomo_sdro.modeling.markov_chain import MarkovChain
 from pyomo_sdro.modeling.measures import (
     CVaR,
@@ -64,6 +65,7 @@ __all__ = [
     "CVaR",
     "ChiSquared",
     "Comparison",
+    "Cycle",
     "DataError",
     "Decision",
     "DelageYe",

@@ -1,5 +1,6 @@
 """Run one driver to its end, whatever that is, and hand back what it found."""
 
+import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyomo_sdro.drivers.tools import StagedProblem
 from pyomo_sdro.drivers.unboundedness import confirm
 from pyomo_sdro.engine.control.run import Findings, Run
 from pyomo_sdro.engine.control.verdicts import Infeasible, Stopped, Unbounded
+from pyomo_sdro.engine.inner.proof import prove
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import NumericalError
@@ -34,6 +36,29 @@ class RunResult:
 
 
 def execute(driver: Driver, model: ValueModel, run: Run) -> RunResult:
+    if not run.settings.prove:
+        _train(driver, model, run)
+    else:
+        deadline, now = run.deadline, time.monotonic()
+        with run.until(now + (deadline - now) / 2):
+            _train(driver, model, run)
+        if run.found.stopped_by not in (*NO_POLICY, "interrupt", "numerical_error"):
+            _prove(model, run)
+    _doubt_crossed_bound(run)
+    return RunResult.of(model, run)
+
+
+def _prove(model: ValueModel, run: Run) -> None:
+    """The inner bound is valid at every moment, so a limit only leaves it less tight."""
+    try:
+        prove(model, run)
+    except (Stopped, KeyboardInterrupt) as stop:
+        if getattr(stop, "rule", "interrupt") == "interrupt":
+            run.found.stopped_by = "interrupt"
+        run.found.proof_note = f"{run.found.proof_note} The proof was cut short.".strip()
+
+
+def _train(driver: Driver, model: ValueModel, run: Run) -> None:
     found = run.found
     try:
         try:
@@ -52,8 +77,6 @@ def execute(driver: Driver, model: ValueModel, run: Run) -> RunResult:
         if not found.history:
             raise
         found.stopped_by, found.note = "numerical_error", str(error)
-    _doubt_crossed_bound(run)
-    return RunResult.of(model, run)
 
 
 def _doubt_crossed_bound(run: Run) -> None:

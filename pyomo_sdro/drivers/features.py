@@ -18,5 +18,9 @@ def _balls(request: Request) -> str | None:
     return None
 
 
+def _cycles(request: Request) -> str | None:
+    return None if request.graph.cycle is None else "needs a last stage, but the model has a Cycle."
+
+
 # Each says why a driver that does not handle the feature refuses a request, or None if the feature is absent.
-FEATURES: dict[str, Callable[[Request], str | None]] = {"integers": _integers, "balls": _balls}
+FEATURES: dict[str, Callable[[Request], str | None]] = {"integers": _integers, "cycles": _cycles, "balls": _balls}

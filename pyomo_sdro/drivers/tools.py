@@ -11,6 +11,7 @@ from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, UNBOUNDED
+from pyomo_sdro.engine.multistage import endless
 from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.stages.stage_data import StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
@@ -89,10 +90,16 @@ class StagedProblem:
         model, state = self._model, np.asarray(state, dtype=float)
         self._require_state(node, state)
         if not self._has_first_cuts:  # with them, no LP is unbounded, and every value is a lower bound
-            Passes(model, model.search_generator()).bound()
+            passes = Passes(model, model.search_generator())
+            if self.graph.cycle is not None:
+                endless.start(passes)
+            passes.bound()
             self._has_first_cuts = True
         solutions = model.solve_children(node, state, True) if within is None else self._in_box(node, state, *within)
-        outcomes, stage = model.branching(node).outcomes, model.data[self.graph.nodes[node].stage + 1].stage
+        outcomes, stage = (
+            model.branching(node).outcomes,
+            model.data[self.graph.following(self.graph.nodes[node].stage)].stage,
+        )
         decisions = np.where(solutions.status[:, None] == 0, solutions.primal[:, : len(stage.columns)], np.nan)
         costs = stage.cost_of(decisions, np.tile(state, (len(decisions), 1)), stage.fill(outcomes.points))
         failed = [solutions.status == INFEASIBLE, solutions.status == UNBOUNDED]
@@ -168,7 +175,7 @@ class StagedProblem:
 
     def _in_box(self, node: int, state: Array, low: Any, high: Any) -> StageSolutions:
         model, branching = self._model, self._model.branching(node)
-        stage = self.graph.stages[self.graph.nodes[node].stage + 1]
+        stage = self.graph.stages[self.graph.following(self.graph.nodes[node].stage)]
         lower, upper = np.full(len(stage.columns), -np.inf), np.full(len(stage.columns), np.inf)
         lower[stage.state], upper[stage.state] = low, high
         fixed_lower, fixed_upper = np.maximum(stage.lower, lower), np.minimum(stage.upper, upper)

@@ -15,17 +15,15 @@ from pyomo_sdro.engine.control.verdicts import Unbounded
 from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import UnsupportedError
-from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import list_outcomes, listable, sampled
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
-from pyomo_sdro.graph.stage import Kind, StageProblem
 
 
 def confirm(verdict: Unbounded, driver: Driver, model: ValueModel, run: Run) -> None:
     """A model is unbounded only if it is feasible, and if its criteria give weight to the unbounded outcomes."""
     graph = model.graph
-    nodes = tuple(replace(node, criterion=_only_support(node.criterion)) for node in graph.nodes)
-    costless = replace(graph, stages=tuple(map(_costless, graph.stages)), nodes=nodes)
+    nodes = tuple(replace(node, criterion=node.criterion.for_feasibility()) for node in graph.nodes)
+    costless = replace(graph, stages=tuple(stage.without_costs() for stage in graph.stages), nodes=nodes)
     quiet = Run(replace(run.settings, iteration_limit=None, variant="single_cut"), run.deadline)
     quiet.interrupted = run.interrupted
     feasibility = ValueModel(costless, quiet.settings, model.magnitude, quiet.check)
@@ -70,14 +68,3 @@ def _gives_weight(graph: PolicyGraph, node: int, members: IntArray) -> bool:
     costs[members] = -1e12
     weights = graph.nodes[node].criterion.oracle(outcomes.points)(costs, outcomes.probabilities).weights
     return bool(weights[members].sum() > 1e-6 * outcomes.probabilities[members].sum())
-
-
-def _only_support(criterion: Criterion) -> Criterion:
-    return Criterion() if criterion.support is None else replace(criterion, risk=None)
-
-
-def _costless(stage: StageProblem) -> StageProblem:
-    entries = stage.entries
-    factor = entries.formulas.factor * ~np.isin(entries.kind, (Kind.COST, Kind.STATE_COST, Kind.CONSTANT))
-    entries = replace(entries, formulas=replace(entries.formulas, factor=factor))
-    return replace(stage, cost=0 * stage.cost, state_cost=0 * stage.state_cost, constant=0.0, entries=entries)

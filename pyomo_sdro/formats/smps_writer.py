@@ -27,6 +27,8 @@ def write_smps(model: Any, path: PathLike, samples: int | None = None, seed: int
     With `samples`, draws are written in place of each stage's independent randomness.
     """
     graph, path = exportable(model, "SMPS", samples, seed), Path(path)
+    if graph.cycle is not None:
+        raise FormatError("SMPS cannot hold a Cycle. Write StochOptFormat instead.")
     core = path if path.suffix.lower() in CORE else path.with_name(f"{path.name}.cor")
     writer = _Writer(graph)
     dependent = any(len(layer) > 1 for layer in graph.layers)

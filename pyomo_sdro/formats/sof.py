@@ -14,6 +14,8 @@ from pyomo_sdro.errors import DataError
 from pyomo_sdro.formats.export import Unique
 from pyomo_sdro.formats.json_value import Json
 from pyomo_sdro.formats.mof import Function, Subproblem, in_order_of, read_subproblem
+from pyomo_sdro.formats.sof_graph import Staged, staged
+from pyomo_sdro.modeling.cycle import Cycle
 from pyomo_sdro.modeling.markov_chain import MarkovChain
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.stage import Stage
@@ -28,10 +30,13 @@ class _Node:
 
 
 def read_sof(path: PathLike) -> Any:
-    """Return the model of a StochOptFormat file, whose policy graph must fall into stages.
+    """Return the model of a StochOptFormat file, whose policy graph must fall into stages, with at most one cycle.
 
     Stage t, counted from one, is `m.stage[t]`, with the variables `x[name]`, the constraints `row[name]`, the
     objective `cost` and the RandomVar `random[name]`. Several nodes in a stage become the MarkovChain `m.chain`.
+
+    A cycle becomes `m.cycle`. The stage before it and the last one then hand on `state[name]`. If the cycle starts
+    with the first stage, `m.stage[0]` holds the initial state.
     """
     top = Json.read(path)
     if (
@@ -43,74 +48,57 @@ def read_sof(path: PathLike) -> Any:
         )
     top.only("version", "name", "author", "date", "description", "root", "nodes", "subproblems", "validation_scenarios")
     root = top.get("root").only("state_variables", "successors")
-    layers, edges, discounts = _layers(top, root)
+    graph, problems = staged(top.get("nodes"), root), dict[str, Subproblem]()
+    layers = [[_node(name, source, top, problems) for name, source in layer.items()] for layer in graph.layers]
     senses = {node.problem.sense for layer in layers for node in layer} - {"feasibility"}
     if len(senses) > 1:
         raise top.get("subproblems").error("some subproblems minimise and others maximise.")
     model = pyo.ConcreteModel(name=top.get("name", "StochOptFormat problem").text())
-    model.stage = Stage(range(1, len(layers) + 1))
+    model.stage = Stage(range(int(graph.start != 0), len(layers) + 1))
     states: dict[str, Any] = {name: value.number() for name, value in root.get("state_variables").items()}
     regimes: list[dict[str, Any]] = []
-    for stage, layer, discount in zip(model.stage.values(), layers, discounts, strict=True):
-        builder = _StageBuilder(stage, layer)
+    for at, (layer, discount) in enumerate(zip(layers, graph.discounts, strict=True)):
+        if at == graph.start:
+            states = _named_states(model.stage[at], layer[0].problem, states)
+        builder = _StageBuilder(model.stage[at + 1], layer)
         states = builder.build(states, discount, pyo.maximize if senses == {"max"} else pyo.minimize)
         regimes.append(builder.regimes)
+    if graph.start is not None:
+        _named_states(model.stage[len(layers)], layers[graph.start][0].problem, states)
+        model.cycle = Cycle(graph.discount, model.stage[graph.start + 1])
     if any(len(layer) > 1 for layer in layers):
-        start: dict[str, Any] = {"": [""]}
-        steps = [
-            {source: _spread(edge[name], after) for name, own in before.items() for source in own}
-            for before, after, edge in zip([start, *regimes], regimes, edges, strict=False)
-        ]
-        states_by_stage = [
-            {name: values for own in layer.values() for name, (_, values) in own.items()} for layer in regimes
-        ]
-        model.chain = MarkovChain(states_by_stage, steps[1:], steps[0][""])
+        model.chain = _chain(graph, regimes)
     return model
+
+
+def _named_states(stage: Any, start: Subproblem, states: dict[str, Any]) -> dict[str, Any]:
+    """A cycle knows a state by its local name, and the variables of two subproblems need not have the same."""
+    _require_states(start, states)
+    stage.state = pyo.Var(list(start.states))
+    stage.handed_on = pyo.Constraint(list(start.states), rule=lambda block, name: block.state[name] == states[name])
+    return dict(stage.state.items())
+
+
+def _require_states(problem: Subproblem, states: dict[str, Any]) -> None:
+    if missing := [name for name in problem.states if name not in states]:
+        raise problem.source.error(f"the state {missing[0]!r} has no value from the root or the stage before.")
+
+
+def _chain(graph: Staged, regimes: list[dict[str, Any]]) -> MarkovChain:
+    root: dict[str, Any] = {"": {"": (1.0, {})}}
+    following = regimes if graph.start is None else [*regimes, regimes[graph.start]]
+    steps = [
+        {source: _spread(edge[name], after) for name, own in before.items() for source in own}
+        for before, after, edge in zip([root, *regimes], following, graph.edges, strict=False)
+    ]
+    states = [{name: values for own in layer.values() for name, (_, values) in own.items()} for layer in regimes]
+    if graph.start == 0:
+        return MarkovChain([{"": {}}, *states], steps, "")
+    return MarkovChain(states, steps[1:], steps[0][""])
 
 
 def _spread(successors: dict[str, float], regimes: dict[str, dict[str, tuple[float, Any]]]) -> dict[str, float]:
     return {name: chance * share for node, chance in successors.items() for name, (share, _) in regimes[node].items()}
-
-
-def _layers(top: Json, root: Json) -> tuple[list[list[_Node]], list[dict[str, dict[str, float]]], list[float]]:
-    """Probability that leaves the graph is a discount, which must be the same for all nodes of a stage."""
-    layers: list[list[_Node]] = []
-    edges: list[dict[str, dict[str, float]]] = []
-    discounts, seen, problems = [1.0], set[str](), dict[str, Subproblem]()
-    sources = {"": root}
-    while True:
-        edge = {
-            name: {key: value.number() for key, value in source.get("successors", {}).items()}
-            for name, source in sources.items()
-        }
-        totals = {name: sum(successors.values()) for name, successors in edge.items()}
-        for name, total in totals.items():
-            if min(edge[name].values(), default=0.0) < 0 or total > 1.005:
-                raise sources[name].error(
-                    f"the probabilities of the successors must not be negative, and sum to {total:g}."
-                )
-            if abs(min(total, 1.0) - min(max(totals.values()), 1.0)) > 1e-6:
-                raise sources[name].error(
-                    "its paths end earlier than those of other nodes of its stage, which is not supported."
-                )
-        if not (going_on := max(totals.values())):
-            if not layers:
-                raise root.error("the root has no successors.")
-            return layers, edges, discounts[1:]
-        discounts.append(discounts[-1] * (going_on if going_on < 1 - 1e-6 else 1.0))
-        edges.append(
-            {
-                name: {key: value / totals[name] for key, value in each.items() if value > 0}
-                for name, each in edge.items()
-            }
-        )
-        sources = {name: top.get("nodes").get(name) for successors in edges[-1].values() for name in successors}
-        if again := seen.intersection(sources):
-            raise sources[min(again)].error(
-                "this node lies on a cycle, or in two stages. Only graphs that fall into stages are supported."
-            )
-        seen.update(sources)
-        layers.append([_node(name, source, top, problems) for name, source in sources.items()])
 
 
 def _node(name: str, source: Json, top: Json, problems: dict[str, Subproblem]) -> _Node:
@@ -175,8 +163,7 @@ class _StageBuilder:
     def build(self, states: dict[str, Any], discount: float, sense: Any) -> dict[str, Any]:
         """Return the outgoing states."""
         stage, first, outcomes = self._stage, self._first, self._layer[0].outcomes
-        if missing := [name for name in first.states if name not in states]:
-            raise first.source.error(f"the state {missing[0]!r} has no value from the root or the stage before.")
+        _require_states(first, states)
         stage.x = pyo.Var(first.decisions)
         symbols = dict(stage.x.items()) | {incoming: states[name] for name, (incoming, _) in first.states.items()}
         if first.random:

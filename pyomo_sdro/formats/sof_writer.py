@@ -28,9 +28,8 @@ def write_sof(model: Any, path: PathLike, samples: int | None = None, seed: int 
     subproblems, nodes = {}, dict[str, dict[str, Any]]()
 
     def successors(node: Node) -> dict[str, float]:
-        return {
-            names[child]: chance for child, chance in zip(node.children.tolist(), node.transition.tolist(), strict=True)
-        }
+        chances = node.criterion.discount * node.transition  # under the mean, a discount is a chance of going on
+        return {names[child]: chance for child, chance in zip(node.children.tolist(), chances.tolist(), strict=True)}
 
     for at, stage in enumerate(graph.stages):
         if noise_size(stage) * len(graph.layers[at]) * (len(stage.random_names) + 1) > _MOST_NUMBERS:

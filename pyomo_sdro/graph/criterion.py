@@ -21,6 +21,7 @@ class Criterion:
     risk: Measure | None = None
     ambiguity: Ambiguity | None = None
     where: str = "the model"  # whose randomness it governs, for messages
+    discount: float = 1.0  # multiplies the value, where a cycle returns
 
     def __post_init__(self) -> None:
         if self.risk is not None and self.ambiguity is not None and not isinstance(self.risk, Kinked):
@@ -70,12 +71,26 @@ class Criterion:
         """Whether the oracle is cheap enough to be called for every new observation."""
         return self.ambiguity is None or self.ambiguity.fast(points)
 
+    def for_feasibility(self) -> "Criterion":
+        """The plainest criterion under which the same outcomes must be feasible."""
+        beyond_nominal = self.support is not None or self.whole_ball
+        return replace(self, risk=None) if beyond_nominal else Criterion(discount=self.discount)
+
     def in_units(self, unit: float) -> "Criterion":
         """Return G with G(Z / unit) = F(Z) / unit, for a positive unit."""
         return self if self.risk is None else replace(self, risk=self.risk.in_units(unit))
 
     def oracle(self, points: Array) -> Oracle:
         """Prepare for many calls on these points (outcomes, dimension)."""
+        weigh, factor = self._undiscounted(points), self.discount
+
+        def discounted(costs: Array, probabilities: Array) -> Weights:
+            found = weigh(costs, probabilities)
+            return Weights(factor * found.weights, factor * found.offset, factor * found.value)
+
+        return weigh if factor == 1 else discounted
+
+    def _undiscounted(self, points: Array) -> Oracle:
         risk, ambiguity = self.risk, self.ambiguity
         if ambiguity is None:
             return (lambda costs, probabilities: coherent(probabilities, costs)) if risk is None else risk.weigh
@@ -100,6 +115,9 @@ class Criterion:
 
     def epigraph(self, points: Array, probabilities: Array) -> Epigraph:
         """Write the criterion as a linear program."""
+        if self.discount != 1:
+            form = replace(self, discount=1.0).epigraph(points, probabilities)
+            return replace(form, objective=self.discount * form.objective)
         if not self.linear:
             raise UnsupportedError(f"In {self.where}, {self.describe()} cannot be written as linear constraints.")
         if self.ambiguity is not None:

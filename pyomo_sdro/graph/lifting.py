@@ -17,7 +17,7 @@ def lifted(graph: PolicyGraph) -> PolicyGraph:
     stages: list[StageProblem] = []
     for stage, layer in zip(graph.stages, graph.layers, strict=True):
         if not all(graph.nodes[node].criterion.shifts for node in layer):
-            stage = _handing_on(stage)
+            stage = _handing_on(stage, graph.nodes[layer[0]].criterion.discount)
         if stages and stages[-1].hands_on_cost:
             technology = sparse.hstack([stage.technology, sparse.csr_array((len(stage.rows), 1))], format="csr")
             stage = replace(stage, technology=technology, state_cost=np.append(stage.state_cost, 1.0))
@@ -25,8 +25,11 @@ def lifted(graph: PolicyGraph) -> PolicyGraph:
     return replace(graph, stages=tuple(stages))
 
 
-def _handing_on(stage: StageProblem) -> StageProblem:
-    """Add the row cost @ x + state_cost @ s - c = -constant, and move the random costs into it."""
+def _handing_on(stage: StageProblem, discount: float) -> StageProblem:
+    """Add the row cost @ x + state_cost @ s - discount * c = -constant, and move the random costs into it.
+
+    Where a cycle returns, the criterion discounts all that it weighs, but the stage's own cost must count in full.
+    """
     rows, columns, entries = len(stage.rows), len(stage.columns), stage.entries
     order = np.concatenate([np.arange(len(entries.kind)), entries.of[Kind.CONSTANT]])
     kind, row = entries.kind[order], entries.row[order]
@@ -43,7 +46,7 @@ def _handing_on(stage: StageProblem) -> StageProblem:
         lower=np.append(stage.lower, -np.inf),
         upper=np.append(stage.upper, np.inf),
         integer=np.append(stage.integer, False),
-        matrix=sparse.vstack([widened, sparse.csr_array(np.append(stage.cost, -1.0)[None])], format="csr"),
+        matrix=sparse.vstack([widened, sparse.csr_array(np.append(stage.cost, -discount)[None])], format="csr"),
         row_lower=np.append(stage.row_lower, -stage.constant),
         row_upper=np.append(stage.row_upper, -stage.constant),
         technology=sparse.vstack([stage.technology, sparse.csr_array(stage.state_cost[None])], format="csr"),

@@ -52,6 +52,8 @@ def listable(graph: PolicyGraph) -> bool:
 
 def tree_sizes(graph: PolicyGraph, start: int = ROOT) -> list[float]:
     """How many histories lead from a node to each later stage. The last is the number of paths."""
+    if graph.cycle is not None:
+        return [math.inf] * len(graph.stages)
     sizes, reach = [], {start: 1.0}
     for stage in graph.stages[graph.nodes[start].stage + 1 :]:
         noise, following = noise_size(stage), dict[int, float]()
@@ -69,7 +71,7 @@ def tree_sizes(graph: PolicyGraph, start: int = ROOT) -> list[float]:
 def list_outcomes(graph: PolicyGraph, index: int) -> Outcomes:
     """List the outcomes after a node: each child with each outcome of its stage's independent randomness."""
     node = graph.nodes[index]
-    stage = graph.stages[node.stage + 1]
+    stage = graph.stages[graph.following(node.stage)]
     count = noise_size(stage) * len(node.children)
     if count * max(len(stage.random_names), 1) > MOST_NUMBERS:
         raise TooLargeError(f"Stage {stage.name} has too many outcomes to list. Pass samples=N, or a smaller N.")
@@ -103,8 +105,8 @@ def with_support(graph: PolicyGraph, index: int, outcomes: Outcomes) -> Outcomes
 
 def _child_of(graph: PolicyGraph, index: int, point: Array) -> int:
     node = graph.nodes[index]
-    stage = graph.stages[node.stage + 1]
-    if len(node.children) == 1 or node.stage + 2 == len(graph.stages):
+    stage = graph.stages[graph.following(node.stage)]
+    if len(node.children) == 1 or graph.is_last(graph.following(node.stage)):
         return int(node.children[0])
     matches = [int(c) for c in node.children if np.array_equal(graph.nodes[c].values, point[stage.dependent])]
     if len(matches) != 1:
@@ -125,7 +127,7 @@ def draw_noise(stage: StageProblem, rng: np.random.Generator, size: int) -> Arra
 
 def draw(graph: PolicyGraph, parents: IntArray, rng: np.random.Generator) -> tuple[IntArray, Array]:
     """Draw a child and a point for each of the parents, which are nodes of one stage."""
-    stage = graph.stages[graph.nodes[parents[0]].stage + 1]
+    stage = graph.stages[graph.following(graph.nodes[parents[0]].stage)]
     points = draw_noise(stage, rng, len(parents))
     uniform, children = rng.random(len(parents)), np.empty(len(parents), dtype=np.int64)
     for parent in np.unique(parents):

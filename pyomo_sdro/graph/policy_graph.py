@@ -1,13 +1,17 @@
-"""The one representation of two stages, independent stages, Markov chains and trees."""
+"""The one representation of two stages, independent stages, Markov chains, trees and cycles."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.stage import StageProblem
 
 ROOT = 0
+NEGLIGIBLE = 1e-4  # a discount at which a path on a cycle may end
 
 
 @dataclass(frozen=True)
@@ -20,9 +24,17 @@ class Node:
     name: str  # distinct within its stage; empty for the only node of an independent stage
     stage: int  # -1 for the root, which decides nothing
     values: Array  # what the node puts at its stage's `dependent` positions
-    children: IntArray  # nodes of the next stage; none in the last stage, and at least one before it
+    children: IntArray  # nodes of the next stage; at least one, unless the horizon ends here
     transition: Array  # (children,) positive, and summing to one
     criterion: Criterion  # applied to the outcomes of all children together
+
+
+@dataclass(frozen=True)
+class Return:
+    """From the last stage back to `start`. The last stage's nodes then have children, and a discounted criterion."""
+
+    start: int
+    discount: float
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,7 @@ class PolicyGraph:
     stages: tuple[StageProblem, ...]
     nodes: tuple[Node, ...]
     sense: int = 1  # -1 if the user maximises: their objective is sense times the cost
+    cycle: Return | None = None
 
     @cached_property
     def layers(self) -> tuple[list[int], ...]:
@@ -41,5 +54,34 @@ class PolicyGraph:
             layers[node.stage].append(index)
         return layers
 
+    def is_last(self, stage: int) -> bool:
+        """Whether the horizon ends with this stage."""
+        return self.cycle is None and stage == len(self.stages) - 1
+
+    def following(self, stage: int) -> int:
+        """The stage that comes after this one."""
+        return self.cycle.start if self.cycle is not None and stage == len(self.stages) - 1 else stage + 1
+
+    def parents_of(self, stage: int) -> list[int]:
+        """The nodes whose children lie in this stage."""
+        returning = self.layers[-1] if self.cycle is not None and stage == self.cycle.start else []
+        return [*(self.layers[stage - 1] if stage else [ROOT]), *returning]
+
+    def unrolled(self, steps: int | None = None) -> tuple[IntArray, IntArray]:
+        """The stage at each step of a path, and how often the path has returned by then.
+
+        By default a path runs to the last stage or, on a cycle, until the discount has made the rest negligible.
+        """
+        count = len(self.stages)
+        if self.cycle is None:
+            return np.arange(count)[:steps], np.zeros(count, dtype=np.int64)[:steps]
+        start, length = self.cycle.start, count - self.cycle.start
+        if steps is None:
+            steps = start + length * math.ceil(math.log(NEGLIGIBLE) / math.log(self.cycle.discount))
+        returns = np.maximum(np.arange(steps) - start, 0) // length
+        return np.arange(steps) - length * returns, returns
+
     def __repr__(self) -> str:
-        return f"<PolicyGraph: {len(self.stages)} stages, {len(self.nodes) - 1} nodes>"
+        return (
+            f"<PolicyGraph: {len(self.stages)} stages, {len(self.nodes) - 1} nodes{', a cycle' if self.cycle else ''}>"
+        )

@@ -151,6 +151,8 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
         np.maximum.at(largest, row, size * columns[column])
         alone = (np.bincount(row, ~integer[column], len(rows)) == 0) & (largest > 0)
         rows[alone] = 2.0 ** np.floor(np.log2(largest[alone]) / 2)
+    if declared.cycle is not None and declared.cycle.start:
+        _share_units(declared, columns, integer)
     prices = quantity * plain_prices
     low = float(np.quantile(prices, 0.2)) if len(prices) else 4.0
     cost = power_of_two(
@@ -164,6 +166,14 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
 
     magnitude = max(forced.max(initial=0.0) / quantity, 8.0)
     return Units(by_stage(columns, column_ends), by_stage(rows, row_ends), cost, magnitude)
+
+
+def _share_units(graph: PolicyGraph, columns: Array, integer: BoolArray) -> None:
+    """The start of a cycle takes its state from the stage before it and from the last one, in the same units."""
+    assert graph.cycle is not None
+    starts = np.cumsum([0, *(len(stage.columns) for stage in graph.stages)])
+    before, last = (starts[at] + graph.stages[at].state for at in (graph.cycle.start - 1, len(graph.stages) - 1))
+    columns[before] = columns[last] = np.where(integer[before], 1.0, columns[last])
 
 
 def rescaled(matrix: sparse.csr_array, rows: Array, columns: Array) -> sparse.csr_array:

@@ -1,6 +1,6 @@
 """One stage as sparse arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -100,6 +100,32 @@ class StageProblem:
                 f"{self.describe(points[outcome])}. Keep the random values where that expression is finite."
             )
         return values
+
+    def filled(self, values: Array, kind: Kind) -> Array:
+        """The bounds or costs of one kind, with a row for each row of random entries (outcomes, entries)."""
+        array, at = np.tile(getattr(self, kind.name.lower()), (len(values), 1)), self.entries.of[kind]
+        array[:, np.maximum(self.entries.row[at], self.entries.column[at])] = values[:, at]
+        return array
+
+    def triples(
+        self, values: Array, rows: IntArray, columns: IntArray, incoming: IntArray
+    ) -> list[tuple[IntArray, IntArray, Array]]:
+        """The coefficients of one copy for each row of random entries, as rows, columns and values that broadcast.
+
+        The other arguments give, for each copy, the places of its rows, columns and incoming states in a larger matrix.
+        """
+        triples = []
+        for fixed, kind, targets in ((self.matrix, Kind.MATRIX, columns), (self.technology, Kind.TECHNOLOGY, incoming)):
+            fixed, at = fixed.tocoo(), self.entries.of[kind]
+            triples.append((rows[:, fixed.row], targets[:, fixed.col], fixed.data))
+            triples.append((rows[:, self.entries.row[at]], targets[:, self.entries.column[at]], values[:, at]))
+        return triples
+
+    def without_costs(self) -> "StageProblem":
+        formulas = self.entries.formulas
+        factor = formulas.factor * ~np.isin(self.entries.kind, (Kind.COST, Kind.STATE_COST, Kind.CONSTANT))
+        entries = replace(self.entries, formulas=replace(formulas, factor=factor))
+        return replace(self, cost=0 * self.cost, state_cost=0 * self.state_cost, constant=0.0, entries=entries)
 
     def place(self, entry: int) -> str:
         """Say where a random entry stands, in the user's names."""

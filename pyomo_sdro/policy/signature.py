@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,12 @@ def signature(prepared: Prepared) -> Signature:
             "nodes": [graph.nodes[node].name for node in graph.layers[place]],
             "data": _data(stage),
             "distribution": _distribution(graph, place),
-            "criteria": [
-                graph.nodes[node].criterion.describe() for node in (graph.layers[place - 1] if place else [0])
-            ],
+            "criteria": [graph.nodes[node].criterion.describe() for node in graph.parents_of(place)],
         }
         for place, (stage, lifted) in enumerate(zip(graph.stages, prepared.graph.stages, strict=True))
     ]
-    return {"sense": graph.sense, "units": _digest(*units.columns, *units.rows, units.cost), "stages": stages}
+    found = {"sense": graph.sense, "units": _digest(*units.columns, *units.rows, units.cost), "stages": stages}
+    return found if graph.cycle is None else found | {"cycle": asdict(graph.cycle)}
 
 
 def _data(stage: StageProblem) -> dict[str, str]:
@@ -83,7 +83,7 @@ def _distribution(graph: PolicyGraph, place: int) -> str:
         parts += [factor.positions] if law is None else [factor.positions, law.points, law.probabilities]
     if any(factor.law.finite() is None for factor in stage.noise):
         parts.append(draw_noise(stage, np.random.default_rng(0), 1000).astype(np.float32))
-    for node in graph.layers[place - 1] if place else [0]:
+    for node in graph.parents_of(place):
         parts += [graph.nodes[node].children, graph.nodes[node].transition]
     return _digest(*parts, *(graph.nodes[node].values for node in graph.layers[place]))
 
@@ -95,6 +95,8 @@ def other_structure(saved: Signature, present: Signature) -> str | None:
     before, now = ([stage["name"] for stage in each["stages"]] for each in (saved, present))
     if before != now:
         return f"the policy's {len(before)} stages are {listing(before)}, and the model's {len(now)} are {listing(now)}"
+    if len({each.get("cycle", {}).get("start") for each in (saved, present)}) > 1:
+        return "they do not have the same Cycle"
     for old, new in zip(saved["stages"], present["stages"], strict=True):
         for key, what in _NAMES.items():
             if old[key] != new[key]:
@@ -108,7 +110,7 @@ def other_structure(saved: Signature, present: Signature) -> str | None:
 def other_data(saved: Signature, present: Signature, first: int = 0) -> list[str]:
     """The costs, bounds and constraints that differ, from this stage on."""
     pairs = list(zip(saved["stages"], present["stages"], strict=True))[first:]
-    return [
+    return ["the discount of the Cycle"] * (saved.get("cycle") != present.get("cycle")) + [
         key for old, new in pairs for key in old["data"] | new["data"] if old["data"].get(key) != new["data"].get(key)
     ]
 

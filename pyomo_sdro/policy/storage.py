@@ -133,6 +133,7 @@ def _parsed(manifest: dict[str, Any], numbers: Array) -> Snapshot:
     model, origin = manifest["model"], Origin(**manifest["origin"])
     stages = model["stages"]
     _require(model["sense"] in (1, -1) and isinstance(model["units"], str), "model")
+    _require(isinstance(model.get("cycle", {}), dict), "cycle")
     for stage in stages:
         lists = [stage[key] for key in ("variables", "state", "random", "nodes", "criteria")]
         texts = [

@@ -55,6 +55,8 @@ def _require_fit(driver: Driver, request: Request, options: Options) -> None:
         raise OptionError(
             f"replications need samples=N with '{driver.name}': without it, every replication solves the same problem."
         )
+    if options.prove and options.replications > 1:
+        raise OptionError("prove=True bounds one problem, but replications solve several. Leave one of them out.")
     if options.resume is not None and driver.looks_ahead:
         raise OptionError(
             f"'{driver.name}' cannot resume from a policy, so leave resume out. {choice.advice(request, driver)}"

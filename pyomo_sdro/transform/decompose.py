@@ -9,12 +9,13 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
 from pyomo_sdro.errors import SdroWarning, listing
-from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.policy_graph import PolicyGraph, Return
 from pyomo_sdro.graph.stage import StageProblem
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.policy.scenarios import graph_of
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.randomness import Randomness
+from pyomo_sdro.transform.returning import require_contraction, require_distinct
 from pyomo_sdro.transform.staging import Staging
 
 
@@ -40,7 +41,8 @@ def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decom
         layout = Layout(model, check)
         randomness = Randomness(layout)
         # Nothing is learnt between the variables outside every stage and a first stage that is not random.
-        staging = Staging(layout, merged=not randomness.is_random(1))
+        cycle = layout.cycle
+        staging = Staging(layout, merged=not randomness.is_random(1) and (cycle is None or cycle.start > 1))
         before = staging.drafts[OUTSIDE]
         first = OUTSIDE if before.columns or before.rows else 1
         stages: list[StageProblem] = []
@@ -48,6 +50,11 @@ def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decom
         for place in range(first, len(staging.drafts)):
             check()
             outgoing, random = staging.outgoing(place, incoming), randomness.stages[place]
+            if cycle is not None and place == cycle.start:
+                returning = [staging.successors[key] for key in incoming]
+                require_distinct(returning, stages[-1].state_names if stages else (), cycle.name)
+            if cycle is not None and place == len(staging.drafts) - 1:
+                outgoing = returning
             stage = staging.drafts[place].freeze(
                 incoming,
                 stages[-1].state_names if stages else (),
@@ -59,7 +66,10 @@ def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decom
             )
             stages.append(stage)
             incoming = outgoing
-        graph = PolicyGraph(tuple(stages), randomness.nodes(first, staging.sense), staging.sense)
+        back = None if cycle is None else Return(cycle.start - first, cycle.discount)
+        graph = PolicyGraph(tuple(stages), randomness.nodes(first, staging.sense), staging.sense, back)
+        if cycle is not None:
+            require_contraction(graph, cycle.name)
     _warn_of_unused(layout, staging.walker.random_seen)
     for refusal in list(layout.frozen.values())[:1]:  # no expression holds it, but other data may come from it
         warnings.warn(refusal, SdroWarning, stacklevel=3)

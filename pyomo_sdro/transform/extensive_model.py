@@ -31,6 +31,8 @@ class ExtensiveFormTransformation(pyo.Transformation):
         if unknown or not is_count(seed, 0) or not (samples is None or is_count(samples)):
             raise OptionError("sdro.extensive_form takes only samples and seed, both whole numbers.")
         graph = decompose(model)
+        if graph.cycle is not None:
+            raise UnsupportedError("A model with a Cycle has no last stage, so no extensive form holds it.")
         if samples is None and not listable(graph):
             raise TooLargeError(f"A stage has more than {MOST_OUTCOMES:,} outcomes. Pass samples=N to create_using.")
         graph = lifted(graph if samples is None else sampled(graph, int(samples), int(seed)))

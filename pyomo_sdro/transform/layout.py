@@ -8,6 +8,7 @@ import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_sdro.errors import ModelError, UnsupportedError, listing
+from pyomo_sdro.modeling.cycle import Cycle
 from pyomo_sdro.modeling.freezing import frozen_values
 from pyomo_sdro.modeling.indices import has_plain_order, is_unordered
 from pyomo_sdro.modeling.measures import RiskMeasure
@@ -15,9 +16,10 @@ from pyomo_sdro.modeling.process import Process, Situation
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.sets import AmbiguitySet
 from pyomo_sdro.transform.ownership import OUTSIDE, Ownership, blocks_within
+from pyomo_sdro.transform.returning import Returning
 
 _MOVABLE = (pyo.Var, pyo.Constraint, pyo.Objective)  # members of one component may lie in different stages
-_READ = (RandomVar, RiskMeasure, AmbiguitySet, Process)
+_READ = (RandomVar, RiskMeasure, AmbiguitySet, Process, Cycle)
 _HARMLESS = {
     *("Block", "Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BooleanVar"),
     *("BuildAction", "BuildCheck", "ExternalFunction", "Port"),
@@ -46,6 +48,8 @@ class Layout:
             raise ModelError("The model has no Stage. Declare one for each step, as in m.buy = Stage().")
         if stray := self.components(OUTSIDE, RandomVar):
             raise ModelError(f"The RandomVar {stray[0].name} is in no stage. Declare it in the Stage that sees it.")
+        cycles = [cycle for place in range(len(self.stages) + 1) for cycle in self.components(place, Cycle)]
+        self.cycle = Returning(cycles, self.stages) if cycles else None
         self.random_values: list[Any] = []
         self.first_random: dict[int, int] = {}  # the number of each stage's first random value
         self._random_places: dict[int, tuple[int, int]] = {}
@@ -115,7 +119,10 @@ class Layout:
                 f"A model takes one ScenarioTree or MarkovChain, but has {listing([each.name for each in found])}. "
                 "Join them into one, with a state for each combination."
             )
-        return found[0].layers(len(self.stages)) if found else None
+        if not found:
+            return None
+        stages = len(self.stages)
+        return found[0].layers(stages) if self.cycle is None else found[0].cyclic_layers(stages, self.cycle.start - 1)
 
 
 def _in_order(component: Any) -> list[Any]:

@@ -82,7 +82,7 @@ class Walker(StreamBasedExpressionVisitor):
     def _leaf(self, leaf: Any) -> Linear:
         value = leaf
         if leaf.__class__ not in native_types:
-            if leaf.is_variable_type() and not leaf.fixed:
+            if leaf.is_variable_type() and (not leaf.fixed or ((cycle := self._layout.cycle) and cycle.varies(leaf))):
                 self.variables[id(leaf)] = leaf
                 return Linear(0.0, {id(leaf): 1.0})
             if isinstance(leaf, RandomData):

@@ -86,3 +86,13 @@ def latest(monomial: Monomial) -> int:
 def numbers(monomial: Monomial) -> list[int]:
     """The random values that it mentions."""
     return [int(argument) for atom in monomial for name, argument in atom.program if name == "random"]
+
+
+def renumbered(monomial: Monomial, places: dict[int, tuple[int, int]]) -> Monomial:
+    """The same function of other random values. `places` gives the stage and number that replace each number."""
+    atoms = []
+    for atom in monomial:
+        stages = tuple(sorted({places[number][0] for number in numbers((atom,))}))
+        steps = tuple((name, places[int(at)][1] if name == "random" else at) for name, at in atom.program)
+        atoms.append(Atom(stages, steps))
+    return tuple(sorted(atoms))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import pyomo.core as pyo
 
@@ -21,7 +21,9 @@ from pyomo_sdro.transform.polynomial import (
     monomials,
     multiply,
     numbers,
+    renumbered,
 )
+from pyomo_sdro.transform.returning import Returning
 
 
 class Staging:
@@ -48,6 +50,55 @@ class Staging:
         for key, variable in list(self.variables.items()):
             if key not in self.drafts[self._place(key)].columns:
                 self._add_variable(variable)
+        self.successors: dict[Hashable, Hashable] = {}  # of the keys that a cycle reads from the stages before it
+        if layout.cycle is not None:
+            self._close_cycle(layout.cycle)
+
+    def _close_cycle(self, cycle: Returning) -> None:
+        """Carry to the end all that takes the place of an incoming state. What stays is its own successor."""
+        waiting = [key for key, last in self._last_use.items() if self._place(key) < cycle.start <= last]
+        while waiting:
+            if (key := waiting.pop()) not in self.successors:
+                successor = self.successors[key] = self._successor(key, cycle)
+                self._use(successor, len(self.drafts))
+                if self._place(successor) < cycle.start:
+                    waiting.append(successor)
+
+    def _successor(self, key: Hashable, cycle: Returning) -> Hashable:
+        if isinstance(key, int):
+            members = [self.walker.variables[key]]
+        else:
+            members = [self._layout.random_values[number] for number in numbers(cast(Monomial, key))]
+        following = [cycle.successor(member) for member in members]
+        if all(member is None for member in following):
+            return key
+        if isinstance(key, int) or _is_plain(cast(Monomial, key)):
+            return self._column_of(following[0])
+        if any(member is None or member.is_variable_type() for member in following):
+            raise UnsupportedError(
+                f"{cycle.name} reads a function of {listing([member.name for member in members])}, so each of them "
+                "needs a RandomVar of the same local name at the end of the cycle."
+            )
+        places = {
+            number: self._layout.random_place(member, member)
+            for number, member in zip(numbers(cast(Monomial, key)), following, strict=True)
+        }
+        self._carry(monomial := renumbered(cast(Monomial, key), places), following[0])
+        return monomial
+
+    def _column_of(self, member: Any) -> Hashable:
+        """The key of a variable or random value, which gets a column if it has none."""
+        if not member.is_variable_type():
+            (monomial,) = cast(Polynomial, self.walker.linear(member, member).constant)
+            self._carry(monomial, member)
+            return monomial
+        self.walker.variables[key := id(member)] = member
+        draft = self.drafts[self._place(key)]
+        if key in draft.columns:
+            draft.columns[key].integer = member.is_integer()
+        else:
+            self._add_variable(member)
+        return key
 
     def _place(self, key: Hashable) -> int:
         if key not in self._owner:
@@ -60,6 +111,9 @@ class Staging:
         place, key = max(self._layout.place(variable), self._earliest), id(variable)
         bounds = self._bound(variable.lower, -math.inf, variable), self._bound(variable.upper, math.inf, variable)
         if variable.fixed:
+            if key in self.walker.variables:  # a state of a cycle, which has other values after a return
+                value = self._bound(variable.value, math.nan, variable)
+                self.drafts[place].helper_columns[key] = Column(variable.name, value, value)
             if any(isinstance(bound, Polynomial) for bound in bounds):
                 self._add_row(variable, self.walker.linear(variable, variable), *bounds, place, helper=True)
             return
@@ -193,7 +247,7 @@ class Staging:
         if monomial in self._owner:
             return
         place = self._owner[monomial] = latest(monomial)
-        plain = len(monomial) == 1 and len(monomial[0].program) == 1
+        plain = _is_plain(monomial)
         draft = self.drafts[place]
         name = (
             self._named(monomial) if plain else f"function {len(draft.helper_columns) + 1} of {self._named(monomial)}"
@@ -220,3 +274,8 @@ class Staging:
         """The keys of all that is known by the end of a stage and used after it."""
         known = [*self.drafts[place].columns, *self.drafts[place].helper_columns, *incoming]
         return [key for key in known if self._last_use.get(key, place) > place]
+
+
+def _is_plain(monomial: Monomial) -> bool:
+    """Whether it is one random value as it stands."""
+    return len(monomial) == 1 and len(monomial[0].program) == 1

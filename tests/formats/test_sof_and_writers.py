@@ -128,7 +128,7 @@ def test_nodes_of_one_stage_may_differ_in_their_numbers(document, tmp_path):
 @pytest.mark.parametrize(
     ("edit", "words"),
     [
-        (lambda d: d["nodes"]["sell"].update(successors={"buy": 0.9}), "cycle"),
+        (lambda d: d["nodes"]["sell"].update(successors={"buy": 1.0}), "cycle has no discount"),
         (lambda d: d["nodes"]["buy"].update(successors={"sel": 1}), "'sel' is missing"),
         (lambda d: d["nodes"]["sell"].update(realisations=[]), "realisations"),
         (lambda d: d["nodes"]["sell"]["realizations"].pop(), "nodes/sell.*0.7"),

@@ -1,7 +1,8 @@
 """What a run has found so far, and the limits that end it."""
 
+import contextlib
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -71,6 +72,15 @@ class Run:
     def allow_overtime(self) -> None:
         """Let closing work use part of the tenth, or the two seconds, by which a solve may pass its time limit."""
         self.deadline = self._latest
+
+    @contextlib.contextmanager
+    def until(self, deadline: float) -> Iterator[None]:
+        """Keep a part of the work, its overtime included, to an earlier deadline."""
+        kept, self.deadline, self._latest = (self.deadline, self._latest), deadline, deadline
+        try:
+            yield
+        finally:
+            self.deadline, self._latest = kept
 
     def check(self) -> None:
         if self.interrupted():

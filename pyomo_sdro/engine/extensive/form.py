@@ -147,22 +147,17 @@ class ExtensiveForm:
         self._triples.append((rows.ravel(), columns.ravel(), spread.ravel()))
 
     def _add_copies(self, stage: StageProblem, entries: Array, incoming: IntArray) -> tuple[IntArray, IntArray]:
-        bounds = [_filled(stage, entries, kind) for kind in (Kind.LOWER, Kind.UPPER, Kind.ROW_LOWER, Kind.ROW_UPPER)]
+        bounds = [stage.filled(entries, kind) for kind in (Kind.LOWER, Kind.UPPER, Kind.ROW_LOWER, Kind.ROW_UPPER)]
         columns, rows = self._add_columns(bounds[0], bounds[1], stage.integer), self._add_rows(bounds[2], bounds[3])
-        for fixed, kind, targets in (
-            (stage.matrix, Kind.MATRIX, columns),
-            (stage.technology, Kind.TECHNOLOGY, incoming),
-        ):
-            fixed, at = fixed.tocoo(), stage.entries.of[kind]
-            self._put(rows[:, fixed.row], targets[:, fixed.col], fixed.data)
-            self._put(rows[:, stage.entries.row[at]], targets[:, stage.entries.column[at]], entries[:, at])
+        for triple in stage.triples(entries, rows, columns, incoming):
+            self._put(*triple)
         return columns, rows
 
     def _add_costs(self, layer: Layer, reach: Array, futures: IntArray) -> None:
         stage, entries = layer.stage, layer.entries
         constant = stage.constant + entries[:, stage.entries.of[Kind.CONSTANT]].sum(axis=1)
         columns = np.hstack([layer.columns, layer.incoming])
-        costs = np.hstack([_filled(stage, entries, Kind.COST), _filled(stage, entries, Kind.STATE_COST)])
+        costs = np.hstack([stage.filled(entries, Kind.COST), stage.filled(entries, Kind.STATE_COST)])
         if self.neutral:
             self._costs.append((columns.ravel(), (reach[:, None] * costs).ravel()))
             self.offset += float(reach @ constant)
@@ -188,19 +183,3 @@ class ExtensiveForm:
         self._put(rows[:, matrix.row], columns[:, matrix.col], matrix.data)
         self._put(rows[:, -1:], columns, -form.objective)
         self._put(rows[:, -1], layer.futures[fork.parents], 1.0)
-
-
-_ARRAYS = {
-    Kind.LOWER: "lower",
-    Kind.UPPER: "upper",
-    Kind.ROW_LOWER: "row_lower",
-    Kind.ROW_UPPER: "row_upper",
-    Kind.COST: "cost",
-    Kind.STATE_COST: "state_cost",
-}
-
-
-def _filled(stage: StageProblem, entries: Array, kind: Kind) -> Array:
-    array, at = np.tile(getattr(stage, _ARRAYS[kind]), (len(entries), 1)), stage.entries.of[kind]
-    array[:, np.maximum(stage.entries.row[at], stage.entries.column[at])] = entries[:, at]
-    return array

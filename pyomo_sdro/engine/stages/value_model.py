@@ -87,7 +87,7 @@ class ValueModel:
         return generator(self.settings.seed, Stream.SEARCH, self.settings.replication, self.cut_count, *key)
 
     def is_last(self, node: int) -> bool:
-        return self.graph.nodes[node].stage == len(self.graph.stages) - 1
+        return self.graph.is_last(self.graph.nodes[node].stage)
 
     def pool(self, node: int) -> CutPool:
         if node not in self.pools:
@@ -117,7 +117,8 @@ class ValueModel:
 
     def set_outcomes(self, node: int, outcomes: Outcomes) -> None:
         place = self.graph.nodes[node]
-        realisations, last = self.data[place.stage + 1].fill(outcomes.points), place.stage + 2 == len(self.graph.stages)
+        following = self.graph.following(place.stage)
+        realisations, last = self.data[following].fill(outcomes.points), self.graph.is_last(following)
         self._branchings[node] = Branching(outcomes, realisations, place.criterion, last)
 
     def solve(
