@@ -1,5 +1,10 @@
+import importlib
+import multiprocessing
 import os
 import signal
+import sys
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -7,7 +12,10 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import pyomo_sdro as sdro
-from pyomo_sdro.engine.parallel.workers import ProcessPool
+from pyomo_sdro.engine.control.verdicts import Stopped
+from pyomo_sdro.engine.parallel import pools
+from pyomo_sdro.engine.parallel.pools import ProcessPool
+from pyomo_sdro.engine.parallel.replicas import spread
 from tests.models import newsvendor, reservoir, solve
 
 GAMMA = stats.gamma(25, scale=4)
@@ -79,3 +87,77 @@ def test_an_error_on_a_worker_reaches_the_caller():
     m = newsvendor(sdro.Sampler(lambda rng, size: np.full(size, np.nan if size > 100 else 1.0)))
     with pytest.raises(sdro.DataError, match="sell.demand"):
         solve("sd", m, replications=2, workers=2)
+
+
+def called(function, workers):
+    """What a function returns on two workers."""
+    return [
+        value for _, value in spread(pools.start_workers(workers), function, lambda own, _: own(), [0, 1], lambda: None)
+    ]
+
+
+def test_workers_run_a_users_module_as_it_is_now(workers, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "forecast", raising=False)
+    (tmp_path / "forecast.py").write_text("MEAN = 100\ndef mean(): return MEAN\n")
+    forecast = importlib.import_module("forecast")
+    assert called(forecast.mean, workers) == [100, 100]
+    forecast.MEAN = 70
+    assert called(forecast.mean, workers) == called(lambda: forecast.mean(), workers) == [70, 70]
+    (tmp_path / "forecast.py").write_text("def mean(): return 5000\n")
+    assert called(importlib.reload(forecast).mean, workers) == [5000, 5000]
+
+
+def test_what_cannot_travel_runs_here():
+    lock = threading.Lock()
+    with pytest.warns(sdro.SdroWarning, match="cannot be sent.*lock"):
+        assert called(lambda: lock.locked() or os.getpid(), 2) == [os.getpid()] * 2
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="there is no fork")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::pyomo_sdro.SdroWarning")
+@pytest.mark.parametrize("daemon", [False, True])
+def test_a_forked_process_finishes_and_leaves_its_parents_workers_alone(daemon):
+    before = set(called(os.getpid, 2))
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(bool(before & set(called(os.getpid, 2)))), daemon=daemon
+    )
+    child.start(), child.join(120), child.kill()
+    assert child.exitcode == 0 and set(called(os.getpid, 2)) == before
+
+
+def test_a_limit_does_not_wait_for_a_workers_task():
+    def check():
+        if time.monotonic() > deadline:
+            raise Stopped("time_limit")
+
+    deadline = time.monotonic() + 0.2
+    with pytest.raises(Stopped):
+        list(spread(pools.start_workers(2), 3600, lambda seconds, _: time.sleep(seconds), [0, 1], check))
+    assert not ProcessPool._executors.keys() & {0, 1}
+
+
+@pytest.mark.parametrize(("solver", "loss"), [("lshaped", "workers"), ("drsddp", "scheduler"), ("lshaped", "client")])
+def test_a_lost_cluster_is_given_up_once(solver, loss, monkeypatch):
+    monkeypatch.setattr(pools, "_PATIENCE", 1.0)
+    model, options = RUNS[solver]()
+    settings = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    settings |= {"scheduler_kwargs": {"dashboard": False}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster, timeout=4, set_as_default=False) as own,
+    ):
+        ends = {
+            "workers": lambda: cluster.scale(0),
+            "scheduler": lambda: cluster.sync(cluster.scheduler.close),
+            "client": own.close,
+        }
+
+        def lose(row):
+            if row.iteration == 1:
+                ends[loss]()
+
+        with pytest.warns(sdro.SdroWarning, match="this process alone") as seen:
+            results = solve(solver, model, workers=own, callback=lose, lp_solver="highs", **options)
+    assert sum(each.category is sdro.SdroWarning for each in seen) == 1
+    assert results.objective == pytest.approx(solve(solver, model, **options).objective, rel=1e-6)

@@ -1,0 +1,156 @@
+"""Where tasks run: joblib's processes on this machine, or the workers of a Dask cluster."""
+
+import concurrent.futures
+import contextlib
+import multiprocessing
+import multiprocessing.util
+import os
+import signal
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from pyomo_sdro.common.checks import is_count
+from pyomo_sdro.common.user_code import users_files
+from pyomo_sdro.errors import OptionError, SdroWarning
+
+_PATIENCE = 5.0  # seconds without a worker after which a cluster is lost. One that is restarted is back sooner.
+
+
+class WorkerPool(ABC):
+    """One lane is one process for as long as that lives."""
+
+    size: int
+    deaths: tuple[type[BaseException], ...]  # what a future raises when its worker has died
+    lost = False  # once it is, all tasks run in the calling process
+
+    @abstractmethod
+    def submit(self, lane: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return a future, or None if the pool turns out to be lost."""
+
+    @abstractmethod
+    def abandon(self, lane: int, future: Any) -> None:
+        """Give up a task, and clear the lane for the next."""
+
+    def look_for_workers(self) -> None:  # noqa: B027 (processes that die say so themselves)
+        """Called about once a second while no task ends."""
+
+    def lose(self, cause: str) -> None:
+        if not self.lost:
+            self.lost = True
+            warnings.warn(f"{cause}, so the work goes on in this process alone.", SdroWarning, stacklevel=2)
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+class ProcessPool(WorkerPool):
+    """The processes stay for five idle minutes, so that the next solve need not start them."""
+
+    _executors: dict[int, Any] = {}  # by lane
+    _inherited: list[Any] = []
+    _written: dict[str, int] = {}  # when each of the user's files was, as of the last solve
+
+    def __init__(self, size: int) -> None:
+        from joblib.externals import loky
+
+        self.size, self._loky, self.deaths = size, loky, (loky.BrokenProcessPool,)
+        if self._users_code_was_edited():
+            self._end_all()
+
+    @classmethod
+    def _users_code_was_edited(cls) -> bool:
+        """A module that a function imports for itself does not travel with it, and a worker imports it only once."""
+        before = dict(cls._written)
+        for file in users_files().values():
+            with contextlib.suppress(OSError):
+                cls._written[file] = os.stat(file).st_mtime_ns
+        return any(cls._written[file] != written for file, written in before.items())
+
+    @classmethod
+    def _end_all(cls) -> None:
+        while cls._executors:
+            cls._executors.popitem()[1].shutdown(kill_workers=True)
+
+    @classmethod
+    def _disown(cls) -> None:
+        """A fork copies the executors without their threads. If collected, they would signal the parent's."""
+        cls._inherited += cls._executors.values()
+        cls._executors = {}
+
+    def submit(self, lane: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        if lane in self._executors:
+            try:
+                return self._executors[lane].submit(function, *arguments)
+            except self.deaths:
+                self.abandon(lane, None)
+        if not self._executors and multiprocessing.parent_process() is not None:
+            # A child of multiprocessing waits for its own children before it ends, and ours would idle on.
+            multiprocessing.util.Finalize(None, self._end_all, exitpriority=100)
+        self._executors[lane] = self._loky.ProcessPoolExecutor(1, timeout=300, initializer=_ignore_interrupts)
+        return self._executors[lane].submit(function, *arguments)
+
+    def abandon(self, lane: int, future: Any) -> None:
+        if (executor := self._executors.pop(lane, None)) is not None:
+            executor.shutdown(wait=False, kill_workers=True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=ProcessPool._disown)
+
+
+class DaskPool(WorkerPool):
+    """A lane prefers its own worker. The scheduler moves a task whose worker dies."""
+
+    def __init__(self, client: Any) -> None:
+        from distributed import KilledWorker
+
+        self._client, self._missed_since = client, float("inf")
+        self._addresses = self._workers(2 * _PATIENCE)
+        if not self._addresses:
+            raise OptionError(
+                "The Dask client has no workers, or cannot reach its scheduler. Start some with 'dask worker' and "
+                "connect from this process, or pass a number."
+            )
+        self.size, self.deaths = len(self._addresses), (KilledWorker, concurrent.futures.CancelledError)
+
+    def _workers(self, seconds: float) -> list[str]:
+        try:
+            return sorted(self._client.nthreads(callback_timeout=seconds))
+        except Exception:  # Dask has many ways to say that its scheduler is gone
+            return []
+
+    def submit(self, lane: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        placement = {"workers": [self._addresses[lane]], "allow_other_workers": True}
+        try:
+            if self._client.status == "running":
+                return self._client.submit(function, *arguments, pure=False, **placement)
+        except Exception:
+            if self._client.status == "running":
+                raise
+        self.lose("The Dask scheduler is gone")
+        return None
+
+    def abandon(self, lane: int, future: Any) -> None:
+        future.release()  # which cancels it and, unlike cancel, does not wait for the scheduler
+
+    def look_for_workers(self) -> None:
+        self._missed_since = float("inf") if self._workers(0.5) else min(self._missed_since, time.monotonic())
+        if time.monotonic() > self._missed_since + _PATIENCE:
+            self.lose("The Dask cluster has no workers left, or does not answer")
+
+
+def start_workers(workers: Any) -> WorkerPool | None:
+    if hasattr(workers, "submit") and hasattr(workers, "nthreads"):
+        return DaskPool(workers)
+    if not is_count(workers) or workers > 1024:
+        raise OptionError(f"workers must be a whole number from 1 to 1024, or a Dask client, not {workers!r}.")
+    if workers > 1 and multiprocessing.current_process().daemon:
+        warnings.warn(
+            "A process of a pool cannot start workers of its own, so it works alone.", SdroWarning, stacklevel=2
+        )
+        return None
+    return ProcessPool(int(workers)) if workers > 1 else None
