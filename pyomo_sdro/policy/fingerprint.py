@@ -3,11 +3,12 @@
 Equal digests are taken as proof that nothing has changed. So what cannot be looked into has no digest at all.
 """
 
+import builtins
 import dis
 import functools
 import hashlib
 import importlib
-import io
+import inspect
 import logging
 import types
 import weakref
@@ -23,11 +24,12 @@ from pyomo_sdro.policy.signature import without_addresses
 UNKNOWN = ""
 _MOST_OBJECTS = 100_000
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, np.generic)
-_IRRELEVANT = (logging.Logger, io.TextIOBase, np.random.Generator, np.random.RandomState)
+_IRRELEVANT = (logging.Logger, np.random.Generator, np.random.RandomState)
+_LOOK_UPS = ("LOAD_GLOBAL", "LOAD_NAME")
 _CODE = (types.FunctionType, types.ModuleType, type)
-# Code that uses one of these names, or one of pandas' read_*, may depend on what lies outside the program.
-_OUTSIDE = {"open", "input", "environ", "getenv", "eval", "exec", "globals", "load", "loadtxt", "genfromtxt"}
-_OUTSIDE |= {"fromfile", "from_file", "read", "readline", "readlines", "import_module", "now", "today"}
+# Code that uses one of these, or a method such as read_csv, may depend on what lies outside the program.
+_OUTSIDE = {"open", "input", "environ", "getenv", "eval", "exec", "globals", "import_module", "argv", "connect"}
+_OUTSIDE |= {"load", "loadtxt", "genfromtxt", "fromfile", "urlopen"}
 # What defines one of SciPy's distributions. The rest of it is caches.
 _OF_SCIPY = ("dist", "name", "args", "kwds", "xk", "pk", "_histogram", "dataset", "weights", "factor", "components")
 _OF_SCIPY += ("mean", "cov", "loc", "shape", "df", "alpha", "n", "p")
@@ -46,6 +48,32 @@ def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _nested(constant)
+
+
+def _reads_outside(code: types.CodeType, namespace: dict[str, Any], holds_module: bool) -> bool:
+    """A user's own `load` or `input` is data like any other. Only a library's is a way out."""
+    # A module that is imported within a function has no global name, so there any library's name counts.
+    imports = any(step.opname == "IMPORT_NAME" for step in dis.get_instructions(code))
+    if (imports or holds_module) and any(map(_is_a_way_out, code.co_names)):
+        return True
+    module = None
+    for step in dis.get_instructions(code):
+        if step.opname in _LOOK_UPS:
+            found = namespace.get(step.argval, getattr(builtins, step.argval, None))
+            name = getattr(found, "__name__", "") if inspect.isroutine(found) else ""
+            if _is_a_way_out(name) and is_foundation(found.__module__):
+                return True
+            module = found if isinstance(found, types.ModuleType) and is_foundation(found.__name__) else None
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            if step.argval.startswith("read_") or (module is not None and _is_a_way_out(step.argval)):
+                return True
+        else:
+            module = None
+    return False
+
+
+def _is_a_way_out(name: str) -> bool:
+    return name in _OUTSIDE or name.startswith("read_")
 
 
 class _Walk:
@@ -138,11 +166,11 @@ class _Walk:
         own, reached = is_users(module), {}
         for code in _nested(function.__code__):
             if own:
-                if any(name in _OUTSIDE or name.startswith("read_") for name in code.co_names):
+                if _reads_outside(code, function.__globals__, any(map(inspect.ismodule, held))):
                     raise LookupError("The code reads from outside the program.")
                 self._names.update(code.co_names, (text for text in code.co_consts if isinstance(text, str)))
             for step in dis.get_instructions(code):
-                if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
+                if step.opname in _LOOK_UPS and step.argval in function.__globals__:
                     reached[step.argval] = function.__globals__[step.argval]
                 elif step.opname == "IMPORT_NAME" and own and not is_foundation(step.argval):
                     reached[step.argval] = importlib.import_module(step.argval)

@@ -98,26 +98,3 @@ def _note(snapshot: Snapshot, keeps_bounds: bool, driver: Driver, options: Optio
     if options.samples is not None and options.replications > 1:
         return " The resumed policy has the cuts of one replication, so the others started without any."
     return ""
-
-
-def fitting(policy: Policy, prepared: Prepared, samples: int | None, seed: int) -> Snapshot:
-    """The first stage's own data may change, since no cut depends on them."""
-    snapshot, saved, present = policy._snapshot, policy._signature, signature.signature(prepared)
-    if difference := signature.other_structure(saved, present):
-        raise PolicyError(f"The policy to resume is for another model: {difference}.")
-    origin, changes = (
-        snapshot.origin,
-        signature.other_randomness(saved, present, 1) + signature.other_data(saved, present, 1),
-    )
-    if samples != origin.samples:
-        changes.append(f"samples, from {origin.samples} to {samples}")
-    elif seed != origin.seed and (samples is not None or snapshot.memories):
-        changes.append(f"seed, from {origin.seed} to {seed}")
-    if changes:
-        raise PolicyError(
-            f"The policy cannot be resumed, because its cuts do not hold after a change of {listing(changes)}. "
-            "Solve without resume."
-        )
-    if saved["units"] != present["units"] or signature.other_data(saved, present):
-        snapshot = replace(snapshot, memories=[])
-    return snapshot
