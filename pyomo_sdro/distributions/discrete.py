@@ -172,6 +172,8 @@ def _paired(values: Any, probabilities: Any, name: str) -> tuple[Any, Any]:
         if label is not None:
             (column,) = find(list(values.columns), [label], "The table")
             return values.iloc[:, np.arange(values.shape[1]) != column], values.iloc[:, column]
+    if isinstance(probabilities, pd.DataFrame) and probabilities.shape[1] == 1:
+        probabilities = probabilities.iloc[:, 0]
     if not isinstance(probabilities, Mapping | pd.Series):
         return values, probabilities
     labels = list(probabilities.keys())

@@ -25,34 +25,38 @@ def sums_to_one(column: pd.Series, tolerance: float = 0.005) -> bool:
 
 def holds_probabilities(series: pd.Series, name: str) -> bool:
     """Whether a Series has values in its index and their probabilities as its entries, as `value_counts` gives."""
-    title = folded(series.name)
-    if series.dtype.kind not in "iuf" or not series.index.is_unique:
+    title, index = folded(series.name), series.index
+    if series.dtype.kind not in "iuf" or not index.is_unique:
         return False
-    if title in _SERIES_NAMES and sums_to_one(series):
-        return title == "proportion" or not counted(series.index) or series.index.name is not None
-    levels = [np.asarray(series.index.get_level_values(level)) for level in range(series.index.nlevels)]
-    if any(level.dtype.kind not in "iuf" for level in levels):
-        return False
-    doubt = f"The Series for {name} may hold observations, or the frequencies of the values in its index."
-    ways = "Pass series.to_numpy() for observations, or (series / series.sum()).to_dict() for frequencies."
-    if counted(series.index) and series.index.name is None:
-        return False
-    if sums_to_one(series, 1e-6):
-        if series.name is not None:
-            raise DataError(f"{doubt} {ways}")
-        warnings.warn(f"{doubt} It sums to one, and is read as frequencies. {ways}", SdroWarning, stacklevel=4)
+    if title in ("proportion", "count") and len(series) > 1 and sums_to_one(series):
         return True
-    if title == "count" and series.dtype.kind != "f":
-        if series.is_monotonic_decreasing:  # as value_counts sorts it
-            raise DataError(f"{doubt} {ways}")
-        warnings.warn(f"{doubt} It is read as observations. {ways}", SdroWarning, stacklevel=4)
-    return False
+    by_default = counted(index) and index.name is None
+    if title in _SERIES_NAMES and sums_to_one(series):
+        return title == "proportion" or not by_default
+    doubt = f"The Series for {name} may hold observations, or the frequencies of the values in its index."
+    ways = "Pass series.to_numpy() for observations, or {value: probability} for frequencies."
+    numeric = all(np.asarray(index.get_level_values(level)).dtype.kind in "iuf" for level in range(index.nlevels))
+    shares = not by_default and len(series) > 1 and sums_to_one(series, 1e-6)
+    counts = title == "count" and numeric and series.dtype.kind != "f"
+    sorted_counts = counts and series.is_monotonic_decreasing  # as value_counts gives them
+    if (shares and numeric and series.name is not None) or (sorted_counts and not by_default):
+        raise DataError(f"{doubt} {ways}")
+    if shares or sorted_counts or (counts and not (by_default and isinstance(index, pd.RangeIndex))):
+        reading = "frequencies" if shares and numeric else "observations"
+        warnings.warn(f"{doubt} It is read as {reading}. {ways}", SdroWarning, stacklevel=4)
+    return shares and numeric
 
 
 def probability_column(frame: pd.DataFrame, name: str) -> Any:
     """The label of the column that says by its name, and by its sum, that it holds the rows' probabilities."""
     labels = [label for label in frame.columns if is_probability(label)]
-    if len(labels) != 1 or frame.shape[1] == 1:
+    if frame.shape[1] == 1:
+        return None
+    if len(labels) != 1:
+        for label, column in frame.items():
+            if isinstance(label, str) and folded(label) in _SERIES_NAMES and sums_to_one(column, 1e-6):
+                message = f"The column {label!r} of {name} sums to one, but the rows are read as equally likely."
+                warnings.warn(f"{message} To weigh them by it, call it 'probability'.", SdroWarning, stacklevel=4)
         return None
     if sums_to_one(frame[labels[0]]):
         return labels[0]

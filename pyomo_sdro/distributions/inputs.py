@@ -23,6 +23,7 @@ from pyomo_sdro.distributions.labels import (
 from pyomo_sdro.errors import DataError, ModelError
 
 Labelled = pd.Series | pd.DataFrame
+_SIMPLE = (int, float, str, np.generic)
 
 
 def is_parameter(value: Any) -> bool:
@@ -48,12 +49,16 @@ def plain(data: Any, what: str) -> Any:
     return _replaced(data, number)
 
 
+def _is_flat(data: Sequence[Any]) -> bool:
+    return all(issubclass(kind, _SIMPLE) for kind in set(map(type, data)))
+
+
 def _replaced(data: Any, replace: Callable[[Any], Any]) -> Any:
     if isinstance(data, Mapping) or (is_parameter(data) and data.is_indexed()):
         return {key: _replaced(part, replace) for key, part in data.items()}
     if is_parameter(data):
         return replace(data)
-    if isinstance(data, list | tuple) and not set(map(type, data)) <= {int, float, str}:
+    if isinstance(data, list | tuple) and not _is_flat(data):
         return (list if isinstance(data, list) else tuple)(_replaced(part, replace) for part in data)
     if isinstance(data, Labelled) and any(map(pd.api.types.is_object_dtype, _dtypes(data))):
         return data.map(lambda cell: _replaced(cell, replace))
@@ -78,7 +83,7 @@ def _dtypes(data: Any) -> list[Any]:
 
 def _is_masked(data: Any) -> bool:
     if isinstance(data, list | tuple):
-        return any(_is_masked(part) for part in data if not isinstance(part, int | float))
+        return not _is_flat(data) and any(map(_is_masked, data))
     return isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data)
 
 

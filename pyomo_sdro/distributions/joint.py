@@ -32,7 +32,8 @@ class Joint:
         distribution = plain(distribution, f"The data for {name}")
         if isinstance(distribution, pd.Series) and len(distribution) and _is_distribution(distribution.iloc[0]):
             distribution = distribution.to_dict()
-        if isinstance(distribution, Mapping) and distribution and not any(map(is_number, distribution.values())):
+        if _is_by_index(distribution):
+            distribution = _unnested(distribution)
             keys = list(distribution)
             chosen = columns_for(keys, index) or find(keys, index, f"The dict of distributions for {name}", "key")
             parts = list(distribution.values())
@@ -111,6 +112,18 @@ def _is_distribution(candidate: Any) -> bool:
     return isinstance(candidate, Mapping | list | np.ndarray | Discrete | Columns | Sampler) or ScipyDraws.fits(
         candidate
     )
+
+
+def _is_by_index(candidate: Any) -> bool:
+    """Whether this is a dict of distributions, and not one of probabilities."""
+    return isinstance(candidate, Mapping) and bool(candidate) and not any(map(is_number, candidate.values()))
+
+
+def _unnested(laws: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A dict with a level for each index set, as one dict by tuples."""
+    if not all(map(_is_by_index, laws.values())):
+        return dict(laws)
+    return {(outer, inner): law for outer, part in laws.items() for inner, law in _unnested(part).items()}
 
 
 def _table(data: Any, name: str, index: Sequence[Hashable]) -> Discrete:

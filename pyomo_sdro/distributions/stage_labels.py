@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_sdro.common.checks import is_number
-from pyomo_sdro.distributions.labels import counted, folded, matches
+from pyomo_sdro.distributions.labels import folded, matches
 from pyomo_sdro.errors import DataError, SdroWarning, listing
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _CYCLES = [[name[:3].casefold() for name in names if name] for names in (calendar.month_abbr, calendar.day_abbr)]
 
 
@@ -47,7 +47,7 @@ class StageLabels:
         found = self.find(labels)
         named = [place for place in found if place is not None]
         in_turn = next((option for option in options if len(option) == len(labels)), None)
-        numbered = all(map(is_number, labels))
+        numbered = all(_NUMBER.fullmatch(folded(label)) for label in labels)  # as text too, from a header
         if len(set(named)) < len(named):
             twice = next(place for place in named if named.count(place) > 1)
             raise DataError(f"The paths give stage {self.names[twice]} more than once.")
@@ -65,7 +65,7 @@ class StageLabels:
             disorder = "only some of them name a stage"
         if disorder := disorder or _alphabetical_calendar(labels):
             raise DataError(f"The order of {listing(list(map(str, labels)))} is unknown, for {disorder}. {advice}")
-        if numbered and not counted(labels) and not pd.Index(labels).is_monotonic_increasing:
+        if numbered and not pd.Index([float(folded(label)) for label in labels]).is_monotonic_increasing:
             message = f"The paths' stages {listing(list(map(str, labels)))} are taken in that order. {advice}"
             warnings.warn(message, SdroWarning, stacklevel=5)
         return list(in_turn)

@@ -135,6 +135,9 @@ def test_a_row_of_units_is_named(tmp_path):
         Discrete.from_file(path, ["demand"])
     with pytest.warns(sdro.SdroWarning, match="row 2.*row of units"):
         assert Discrete.from_file(path).to_frame().to_dict("list") == {"demand": [10, 20], "price": [3, 4]}
+    path.write_text("day;demand;price\n;-;-\nMon;10;3\nTue;20;4\n")
+    with pytest.raises(sdro.DataError, match="row 2.*row of units"):
+        Discrete.from_file(path)
 
 
 def test_an_empty_spreadsheet_is_named(tmp_path):

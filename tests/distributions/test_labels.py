@@ -42,6 +42,8 @@ def outcomes(distribution, *index):
         lambda: pd.DataFrame({"Probability": [0.25, 0.75], "d": [100, 10]}),
         lambda: pd.DataFrame({"p": [0.25, 0.75], "d": [100, 10]}).set_index("d")["p"],
         lambda: [{"d": 100, "probability": 0.25}, {"probability": 0.75, "d": 10}],
+        lambda: pd.Series([100, 10, 10, 10]).value_counts() / 4,
+        lambda: Discrete(pd.Series({"a": 10, "b": 100}), pd.DataFrame({"p": {"b": 0.25, "a": 0.75}})),
         lambda: np.ma.masked_equal([10, -999, 10, 100, 10], -999),
         lambda: pd.Series([10, 10, 100, 10], index=[7, 3, 9, 1]),
     ],
@@ -94,6 +96,26 @@ def test_outcomes_over_two_sets(data):
     law = outcomes(data, SITES, GOODS)
     points = law.points if law.finite() else law.sample(np.random.default_rng(1), 2)
     assert points.tolist() == CUBE.reshape(2, 6).tolist()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pd.Series([0, 0, 1]).value_counts(),
+        pd.Series({"low": 0.3, "high": 0.7}),
+        pd.DataFrame({"d": [1, 2], "p": [0.3, 0.7]}),
+    ],
+)
+def test_what_may_be_frequencies_is_not_read_as_observations_in_silence(data):
+    with pytest.warns(sdro.SdroWarning, match="read as (observations|equally likely)"):
+        assert Discrete(data).probabilities.tolist() == [0.5, 0.5]
+
+
+def test_nested_dicts_of_distributions():
+    laws = {"s": {"gas": [4], "oil": {3: 1.0}}, "n": {"oil": [1], "gas": [2]}}
+    m = pyo.ConcreteModel()
+    m.d = RandomVar(SITES, ["oil", "gas"], distribution=laws)
+    assert [pyo.value(entry) for entry in m.d.values()] == [1, 2, 3, 4]
 
 
 def test_numbered_and_dated_columns_are_labels():

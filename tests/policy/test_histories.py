@@ -89,6 +89,18 @@ def test_an_unknown_order_is_refused(dated, paths, words):
         dated.simulate(paths)
 
 
+def test_numbered_stages():
+    policy = solve("extensive", reservoir()).policy
+    for paths in (
+        pd.DataFrame({"inflow": {2: 7, 1: 5}}),
+        pd.DataFrame({"2": [7], "1": [5]}),
+        pd.DataFrame({"0": [5], "1": [7]}),
+    ):
+        assert policy.simulate(paths).frame["inflow"].tolist()[1:] == [5, 7]
+    with pytest.warns(sdro.SdroWarning, match="12, 1 are taken in that order"):
+        assert policy.simulate(pd.DataFrame({12: [5], 1: [7]})).frame["inflow"].tolist()[1:] == [5, 7]
+
+
 def test_two_indices():
     expected = CUBE.reshape(2, 6) @ np.arange(1, 7)
     single, double = digits(["now"], SITES, GOODS), digits(["now", "later"], SITES, GOODS)

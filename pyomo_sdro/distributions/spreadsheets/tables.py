@@ -211,7 +211,8 @@ class _Table:
             )
         line, first = self._rows[0]
         words = [first[column] for column in columns if not is_missing(first[column])]
-        if words and len(self._rows) > 1 and not any(self._read(first[column]) for column in self.numeric):
+        no_numbers = len(self._rows) > 1 and not any(self._read(first[column]) for column in self.numeric)
+        if words and no_numbers:
             raise DataError(
                 f"{self._name}, row {line}: {words[0]!r} is not a number. This looks like a row of units, or a "
                 "second row of names, under the header. Delete that row."
@@ -224,9 +225,10 @@ class _Table:
                 elif not is_missing(row[column]):
                     raise DataError(f"{self._where(line, column)}: {row[column]!r} is not a finite number. Correct it.")
                 elif not drop_missing:
+                    units = " If this is a row of units, delete it." * (no_numbers and not place)
                     raise DataError(
                         f"{self._where(line, column)}: the value is missing. Fill it in, "
-                        "or pass drop_missing=True to drop such rows."
+                        f"or pass drop_missing=True to drop such rows.{units}"
                     )
         complete = ~np.isnan(numbers).any(axis=1)
         if not complete.any():

@@ -106,7 +106,7 @@ def random_values(graph: PolicyGraph, at: int, values: Any, node: int | None) ->
         places = names.columns(list(values.index))
         if len(places) == len(names.names):
             return names.vector([values.iloc[places[position]] for position in range(len(places))])
-        if len(values) == len(names.names) == 1:
+        if len(values) == len(names.names) == 1 and not isinstance(values.index[0], str):
             return names.vector(values.to_numpy())
     if not names.has_names(values):
         return names.vector(values)

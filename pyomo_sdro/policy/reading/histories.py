@@ -76,9 +76,15 @@ class _Reader:
             elif len(self.random) != 1 and not counted(table.index):
                 table = table.to_frame().T
         untidy = isinstance(table, pd.DataFrame) and not is_tidy(table)
-        if untidy and self._names_stages(table.index) and not self._names_stages(table.columns):
-            one_path = any(label == ONLY or self._is_name(label) for label in table.columns)
-            table = table.set_axis(table.index.to_flat_index()).rename_axis("stage") if one_path else table.T
+        if untidy and not self._names_stages(table.columns):
+            one_path = any(
+                label == ONLY or (isinstance(label, str) and self._is_name(label)) for label in table.columns
+            )
+            numbered = len(self.random) > 1 and any(
+                isinstance(label, str) and self._spans_stages(label) for label in table.columns
+            )
+            if self._names_stages(table.index) or (numbered and self._stages.name_all(table.index)):
+                table = table.set_axis(table.index.to_flat_index()).rename_axis("stage") if one_path else table.T
         return self._observations(table) or self._staged(table)
 
     def _is_distribution(self, table: Any) -> bool:
@@ -164,6 +170,8 @@ class _Reader:
 
     def _by_name(self, parts: Mapping[Any, Any]) -> _History:
         """A dict of a table's columns, or of a table for each RandomVar or for each stage."""
+        if not parts:
+            raise DataError("There are no paths to simulate.")
         nested = {key for key, part in parts.items() if isinstance(part, Mapping) or np.ndim(part) > 1}
         if not nested and not (len(self.random) > 1 and all(map(self._spans_stages, parts))):
             columns = in_common_rows(

@@ -38,7 +38,7 @@ def located(graph: PolicyGraph, points: list[Array], names: list[Any] | None) ->
                 strays += int((~exact).sum()) * (at < len(graph.stages) - 1)
         scenarios.nodes.append(parents := nodes)
     if strays:
-        _warn(f"{strays} of the values given")
+        _warn(f"{strays} of the values given", stacklevel=5)
     return scenarios
 
 
@@ -60,16 +60,16 @@ def node_for(graph: PolicyGraph, at: int, point: Array | None, parent: int | Non
         ]
         if len(alike) == 1:
             if between.min() >= _EQUAL:
-                _warn("The values given")
+                _warn("The values given", stacklevel=6)
             return int(nearest)
         candidates = alike
     names = listing([graph.nodes[each].name for each in candidates])
     raise PolicyError(f"Say which node of stage {graph.stages[at].name} is meant: node= one of {names}.")
 
 
-def _warn(what: str) -> None:
+def _warn(what: str, stacklevel: int) -> None:
     message = f"{what} match no node of the tree or chain. The nearest node's future cost is used."
-    warnings.warn(message, SdroWarning, stacklevel=5)
+    warnings.warn(message, SdroWarning, stacklevel=stacklevel)
 
 
 class _Distances:
