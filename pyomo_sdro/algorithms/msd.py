@@ -9,6 +9,7 @@ keep their declared weights, so that cuts never fade. Randomness that cannot be 
 cuts are formed anew, at the states visited lately, for each batch.
 """
 
+import contextlib
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,10 +20,11 @@ from pyomo_sdro.algorithms.checks import kinked_measures
 from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.drivers.option import ENGINE_OPTIONS
 from pyomo_sdro.engine.control.run import Run, relative_gap
+from pyomo_sdro.engine.multistage.gap_watch import GapWatch
 from pyomo_sdro.engine.multistage.passes import Passes, TrialPoint
 from pyomo_sdro.engine.multistage.settling import Settling
 from pyomo_sdro.engine.multistage.stored_passes import StoredDualPasses
-from pyomo_sdro.engine.multistage.sweep import evaluate, walkable
+from pyomo_sdro.engine.multistage.sweep import evaluate, stall, walkable
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.outcomes import MOST_OUTCOMES, listable, noise_size, sampled
 
@@ -52,42 +54,51 @@ def solve(model: ValueModel, run: Run) -> None:
 def _iterate(
     passes: StoredDualPasses, run: Run, recent: deque[list[TrialPoint]], tolerance: float, verdict: Callable[[], str]
 ) -> None:
-    """Until the bound has settled, stored duals foretell the outcomes solved, and the policy passes a check."""
-    model, few_paths, checked_at = passes.model, walkable(passes.model.graph, 2000, 20_000), -np.inf
+    """Until the bound has settled, stored duals foretell the outcomes solved, and the policy is near the bound.
+
+    `verdict` says why the run then ends. It gives nothing for a sample that is too small to end on.
+    """
+    model, few_paths = passes.model, walkable(passes.model.graph, 2000, 20_000)
     settling = Settling(tolerance, replace(run.settings, sampling_tolerance=tolerance).window, wary=not few_paths)
-    while True:
-        passes.argmax_error = 0.0
-        recent.append(passes.forward())
-        pass_result = passes.backward(recent[-1])
-        run.raise_bound(pass_result.value)
-        settling.record(run.found.bound, replace(pass_result, gain=pass_result.gain + passes.argmax_error))
-        solves, settled = model.lp_solves, False
-        if settling.holds() and run.iteration > 1.1 * checked_at:
-            settled = _near_bound(passes, run, tolerance) if few_paths else _feasible(model, recent[-1])
-            checked_at, model.lp_solves = run.iteration, solves  # the history counts the method's own solves
-        run.end_iteration(solves, verdict() if settled else "")
-        if settled:
-            return
+    watch, checked_at, ending = GapWatch(passes, run, tolerance), -np.inf, ""
+    declared = run.found.sample_size is None
+    with contextlib.nullcontext() if few_paths else watch.measuring_at_limits():
+        while True:
+            passes.argmax_error = 0.0
+            recent.append(passes.forward())
+            pass_result = passes.backward(recent[-1])
+            run.raise_bound(pass_result.value)
+            gain = pass_result.gain + passes.argmax_error
+            settling.record(run.found.bound, replace(pass_result, gain=gain))
+            solves, settled, idle, found = model.lp_solves, settling.holds(), declared and not gain, ""
+            if not ending and (settled or idle):
+                ending = verdict()
+            if not few_paths:
+                found = watch.review(settled, idle, settling.unmoved) if ending else "settled" * settled
+            elif run.iteration + 1 == run.settings.iteration_limit or (
+                (settled and run.iteration > 1.1 * checked_at) or (idle and checked_at < 0)
+            ):
+                found = _near_bound(passes, run, tolerance, settled)
+                checked_at, model.lp_solves = run.iteration, solves  # the history counts the method's own solves
+            run.end_iteration(solves, ending if found == "settled" else ending and found)
+            if found:
+                return
+            watch.go_on()
 
 
-def _near_bound(passes: StoredDualPasses, run: Run, tolerance: float) -> bool:
+def _near_bound(passes: StoredDualPasses, run: Run, tolerance: float, settled: bool) -> str:
     """Evaluate the policy on all paths. Where it falls short, the samples have missed a rare path: cut along all."""
     model, found, cuts = passes.model, run.found, passes.model.cut_count
-    swept = evaluate(model, run)
-    if relative_gap(found.bound, found.objective) <= max(tolerance, 1e-3):
-        return True
+    swept = evaluate(passes.decider, run)
+    wanted = min(max(tolerance, 1e-3), run.settings.policy_gap) if settled else 0.0
+    if relative_gap(found.bound, found.objective) <= wanted:
+        return "settled"
     trials = [trial for layer in swept.layers for trial in layer]
     run.raise_bound(Passes(model, model.search_generator()).backward(trials).value)
-    return model.cut_count == cuts
-
-
-def _feasible(model: ValueModel, path: list[TrialPoint]) -> bool:
-    """Stored duals cannot show that an outcome is infeasible, so all outcomes along one path are solved."""
-    for node, state in path:
-        if (solutions := model.solve_children(node, state)).reasons:
-            model.add_feasibility_cuts(node, state, solutions)
-            return False
-    return True
+    if model.cut_count > cuts or not settled:
+        return ""
+    near = relative_gap(found.bound, found.objective) <= run.settings.policy_gap
+    return "settled" if near else stall(passes.decider, run)
 
 
 def _on_new_sample(
@@ -107,6 +118,7 @@ def _on_new_sample(
         passes.backward(path)
     model.pools, found = fresh.pools, run.found
     found.bound, found.objective, found.plan, found.sample_size = -np.inf, np.inf, {}, size
+    found.gap_estimate = found.estimate = None
     found.memory = lambda: {"size": np.array([float(size)])}
     return passes
 
@@ -119,7 +131,10 @@ def _sampling_error(passes: StoredDualPasses, recent: deque[list[TrialPoint]], s
     variance, bound = 0.0, 0.0
     for node, state in reversed(recent[-1]):
         branching, values = passes.model.branching(node), passes.evaluate(node, state).values
-        weights, deviations = branching.weigh(values), values - branching.outcomes.probabilities @ values
+        weights, deviations = (
+            passes.model.weigh(node, state, values),
+            values - branching.outcomes.probabilities @ values,
+        )
         variance += float(weights.weights**2 @ deviations**2) * (len(values) >= size / 2)
         bound = weights.value
     return float(np.sqrt(variance) / max(abs(bound), np.sqrt(variance * size) * 3, 1e-9))

@@ -9,7 +9,7 @@ from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.multistage.passes import Passes
-from pyomo_sdro.engine.multistage.sweep import evaluate, walkable
+from pyomo_sdro.engine.multistage.sweep import evaluate, stall, walkable
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import TooLargeError
 
@@ -19,11 +19,12 @@ def solve(model: ValueModel, run: Run) -> None:
     run.raise_bound(passes.bound())
     while True:
         cuts = model.cut_count
-        forward = evaluate(model, run)
+        forward = evaluate(passes.decider, run)
         # The forward step has already cut the nodes before the last stage.
         trials = [trial for layer in forward.layers[: max(len(model.graph.stages) - 1, 1)] for trial in layer]
         run.raise_bound(passes.backward(trials).value, model.cold_bound)
-        if run.end_iteration(model.lp_solves, "gap" if run.closed else "stalled" if model.cut_count == cuts else ""):
+        done = "gap" if run.closed else stall(passes.decider, run) if model.cut_count == cuts else ""
+        if run.end_iteration(model.lp_solves, done):
             return
 
 
@@ -44,5 +45,6 @@ DRIVER = Driver(
     "Nested Benders decomposition on a scenario tree.",
     on_engine(solve),
     check=_check,
+    handles=("balls",),
     suitability=_suitability,
 )

@@ -13,43 +13,64 @@ from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.drivers.option import ENGINE_OPTIONS
 from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.multistage.gap_watch import GapWatch
 from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.multistage.sampled_passes import sampled_passes
 from pyomo_sdro.engine.multistage.settling import Settling
-from pyomo_sdro.engine.multistage.sweep import evaluate, walkable
+from pyomo_sdro.engine.multistage.sweep import evaluate, stall, walkable
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.outcomes import tree_sizes
 
 
 def solve(model: ValueModel, run: Run) -> None:
-    settings, size, enumerable = run.settings, sum(tree_sizes(model.graph)), walkable(model.graph, 20_000, 1_000_000)
-    passes, settling = Passes(model, model.search_generator()), Settling(settings.tolerance, 100)
+    passes = Passes(model, model.search_generator())
     run.raise_bound(passes.bound())
-    evaluated_at, solves_then = 0, model.lp_solves
+    if walkable(model.graph, 20_000, 1_000_000):
+        _until_closed(passes, run)
+    else:
+        _until_settled(passes, run)
+
+
+def _until_closed(passes: Passes, run: Run) -> None:
+    """There are few enough paths to evaluate the policy on all, now and then."""
+    model, settling = passes.model, Settling(run.settings.tolerance, 100)
+    size, evaluated_at, solves_then = sum(tree_sizes(model.graph)), 0, model.lp_solves
     with contextlib.closing(sampled_passes(passes, run)) as iterations:
         for pass_result in iterations:
             run.raise_bound(pass_result.value, model.cold_bound)
             settling.record(run.found.bound, pass_result)
             done = "gap" if run.closed else ""
-            if not enumerable:
-                done = "settled" if settling.holds() else ""
-            elif not done and (
+            if not done and (
                 model.lp_solves - solves_then >= size
                 or (run.iteration >= evaluated_at + 20 and settling.flat(20))
-                or run.iteration + 1 == settings.iteration_limit
+                or (not evaluated_at and not pass_result.gain)
+                or run.iteration + 1 == run.settings.iteration_limit
             ):
                 done = _evaluate_and_mend(passes, run)
-                evaluated_at, solves_then = run.iteration, model.lp_solves
-            if done == "settled":
+                evaluated_at, solves_then = run.iteration + 1, model.lp_solves
+            if run.end_iteration(model.lp_solves, done):
+                return
+
+
+def _until_settled(passes: Passes, run: Run) -> None:
+    """Until the bound has settled, and the policy is measured to be near it."""
+    model, tolerance = passes.model, run.settings.tolerance
+    settling, watch = Settling(tolerance, 100), GapWatch(passes, run, tolerance)
+    with watch.measuring_at_limits(), contextlib.closing(sampled_passes(passes, run)) as iterations:
+        for pass_result in iterations:
+            run.raise_bound(pass_result.value)
+            settling.record(run.found.bound, pass_result)
+            if done := watch.review(settling.holds(), not pass_result.gain, settling.unmoved):
                 run.found.bound = min(run.found.bound, model.cold_bound())
             if run.end_iteration(model.lp_solves, done):
                 return
+            watch.go_on()
 
 
 def _evaluate_and_mend(passes: Passes, run: Run) -> str:
     """Evaluate the policy on all paths. Sampling may be slow to find where its cuts fall short most, so cut there."""
     model = passes.model
-    cuts, swept = model.cut_count, evaluate(model, run)
+    cuts, swept = model.cut_count, evaluate(passes.decider, run)
     inner = max(len(model.graph.stages) - 1, 1)
     for share in (0.1, 1.0):
         trials = list(swept.layers[0])
@@ -58,7 +79,7 @@ def _evaluate_and_mend(passes: Passes, run: Run) -> str:
         run.raise_bound(passes.backward(trials).value, model.cold_bound)
         if run.closed or model.cut_count > cuts:
             return "gap" if run.closed else ""
-    return "stalled"
+    return stall(passes.decider, run)
 
 
 def _check(request: Request) -> str | None:
@@ -77,6 +98,7 @@ DRIVER = Driver(
     on_engine(solve),
     options=ENGINE_OPTIONS,
     check=_check,
+    handles=("balls",),
     suitability=lambda request: (40, "the tree is best sampled one path at a time"),
     columns=("gap_estimate",),
 )

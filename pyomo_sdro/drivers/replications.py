@@ -53,7 +53,9 @@ def replicate(job: Job, count: int, run: Run, finished: Callable[[Replicated], N
     def check() -> None:  # workers keep the time limit themselves, and hand in what they have
         if run.interrupted():
             raise Stopped("interrupt")
-        if time.monotonic() > run.deadline + 1.0:  # one that is still starting has nothing to hand in
+        if time.monotonic() > run.deadline + max(
+            0.05 * (run.deadline - run.started), 1.0
+        ):  # one that is still starting has nothing to hand in
             raise Stopped("time_limit")
 
     try:
@@ -118,6 +120,9 @@ def _choose(job: Job, result: Replicated, run: Run) -> None:
         run.found.stopped_by,
         run.found.note,
     )
+    found.gap_estimate, found.gap_errs_low = chosen.found.gap_estimate, chosen.found.gap_errs_low
+    found.estimate = chosen.found.estimate
+    found.note = found.note or next((each.found.note for each in run_results if each.found.stopped_by == "stalled"), "")
     result.chosen = replace(chosen, found=found)
 
 

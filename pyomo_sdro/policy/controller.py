@@ -16,6 +16,7 @@ from pyomo_sdro.engine.lp.batch import UNBOUNDED, Batch, LinearProgram, Pattern
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 from pyomo_sdro.engine.stages.box import Box
+from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.elastic import situation
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import PolicyError
@@ -50,6 +51,7 @@ class Controller:
         self._rule, self._graph, self._check = rule, rule.prepared.graph, check
         self._model = ValueModel(self._graph, Settings(lp_solver=rule.lp_solver), rule.prepared.units.magnitude, check)
         self._model.pools = dict(rule.pools)
+        self._decider = Decider(self._model)
 
     def decide(self, stage: int, nodes: IntArray, points: Array, states: Array, duals: bool = False) -> Decided:
         problem, situations = self._graph.stages[stage], Step.situations_of(nodes, points, states)
@@ -79,21 +81,21 @@ class Controller:
         if len(problem.rows) > 50 and not np.ptp(states, axis=0).any():
             wanted = realisations.tour[np.isin(realisations.tour, wanted)]
         for node in np.unique(nodes[wanted]).tolist():
-            self._check()
             members = wanted[nodes[wanted] == node]
-            solver = model.new_solver(node, mip=(1e-9, self._check)) if mixed else model.solver(node)
-            solutions = solver.solve(realisations, members, states[members], True)
+            solutions = self._decider.decide(node, realisations, members, states[members])
             solved = solutions.status == 0
             made.decisions[members[solved]] = solutions.primal[solved, : len(problem.columns)]
             made.reasons.update({int(members[at]): reason for at, reason in solutions.reasons.items()})
             for member in members[solutions.status == UNBOUNDED].tolist():  # a run that was cut short may lack the cuts
-                boxed = Box(model.magnitude).solve(solver, realisations, np.array([member]), states[member])
+                boxed = Box(model.magnitude).solve(
+                    self._decider.plain_solver(node), realisations, np.array([member]), states[member]
+                )
                 if boxed.status[0]:
                     made.reasons[member] = f"{situation(problem, points[member], '')}, the objective has no limit."
                 else:
                     made.decisions[member] = boxed.primal[0, : len(problem.columns)]
             if made.duals.shape[1] and not mixed:
-                made.duals[members] = solver.all_row_duals(realisations, members, states[members])
+                made.duals[members] = model.solver(node).all_row_duals(realisations, members, states[members])
 
     def _solve_rest(self, node: int, state: Array, only: Outcomes | None) -> tuple[ExtensiveSolver, Solved]:
         graph = self._rule.solved

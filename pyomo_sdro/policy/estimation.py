@@ -148,7 +148,7 @@ def estimate(
     rule: DecisionRule,
     seed: int,
     precision: float | None,
-    samples: int,
+    samples: int | None,
     worker_pool: WorkerPool | None,
     check: Callable[[], None],
 ) -> tuple[Interval | None, str]:
@@ -158,18 +158,19 @@ def estimate(
     """
     graph, estimator = rule.prepared.declared, _Estimator(rule, seed, worker_pool, check)
     criterion, paths = criterion_of_totals(graph), tree_sizes(graph)[-1]
+    missed = samples is not None or precision is not None  # whether the user needs to hear that there is no interval
     if any(node.criterion.whole_ball for node in graph.nodes):
-        return None, " Fresh draws give no interval for a Wasserstein set with bounds."
+        return None, " Fresh draws give no interval for a Wasserstein set with bounds." * missed
     drawable = criterion is not None and criterion.support is None and not isinstance(criterion.risk, WorstCase)
     found: Interval | None
     try:
         if paths <= min(_most_listed(rule), 1000 if drawable else np.inf):
             found, remark = estimator.listed()
         elif criterion is not None and drawable:
-            found, remark = estimator.to_precision(criterion, precision, samples)
+            found, remark = estimator.to_precision(criterion, precision, samples or 1000)
         else:
             name = "a nested measure or set" if criterion is None else criterion.describe()[:80]
-            found, remark = None, f" Fresh draws give no interval for {name}."
+            found, remark = None, f" Fresh draws give no interval for {name}." * missed
     except Stopped:
         return None, _UNFINISHED
     return found and found.times(graph.sense), remark

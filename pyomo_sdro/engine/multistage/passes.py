@@ -9,6 +9,7 @@ from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.control.verdicts import Unbounded
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, UNBOUNDED
 from pyomo_sdro.engine.stages.box import FALLING, Box
+from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.elastic import situation
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
@@ -27,7 +28,7 @@ class PassResult:
 
 class Passes:
     def __init__(self, model: ValueModel, rng: np.random.Generator) -> None:
-        self.model, self._rng = model, rng
+        self.model, self.decider, self.rng = model, Decider(model), rng
         self.drawn: dict[int, int] = {}  # the outcome that the last forward pass took after each node
         self._boxes: dict[int, Box] = defaultdict(lambda: Box(model.magnitude))
         self._boxed: dict[
@@ -46,7 +47,7 @@ class Passes:
         if share == 1 or branching.outcomes.probabilities[-1] == 0:  # every outcome must keep a chance
             weights = weights + 0.05 / len(weights)
         cumulative = weights.cumsum()
-        return min(int(cumulative.searchsorted(self._rng.random() * cumulative[-1], side="right")), len(weights) - 1)
+        return min(int(cumulative.searchsorted(self.rng.random() * cumulative[-1], side="right")), len(weights) - 1)
 
     def forward(self, node: int = ROOT, state: Array = NO_STATE) -> list[TrialPoint]:
         """Follow one sampled path until the last stage, or until an outcome has no optimal decision."""
@@ -58,7 +59,7 @@ class Passes:
             if branching.last:
                 return trials
             child = int(branching.outcomes.nodes[member])
-            solutions = model.solve(child, branching.realisations, np.array([member]), state[None], primal=True)
+            solutions = self.decider.decide(child, branching.realisations, np.array([member]), state[None])
             if solutions.status[0] != OPTIMAL:
                 return trials
             node, state = child, model.outgoing(child, solutions.primal[0])

@@ -15,10 +15,22 @@ from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 
 
-def _copy_of_model(graph: PolicyGraph, settings: Settings, magnitude: float, pools: dict[int, CutPool]) -> ValueModel:
-    model = ValueModel(graph, settings, magnitude)
+def recipe_of(model: ValueModel) -> tuple[Any, ...]:
+    """How a worker makes its copy of the model, with the cuts so far."""
+    return _copy_of_model, type(model), model.graph, model.settings, model.magnitude, model.pools
+
+
+def _copy_of_model(
+    kind: type[ValueModel], graph: PolicyGraph, settings: Settings, magnitude: float, pools: dict[int, CutPool]
+) -> ValueModel:
+    model = kind(graph, settings, magnitude)
     model.pools = copy.deepcopy(pools)
     return model
+
+
+def _passes_on_copy(*recipe: Any) -> Passes:
+    model = recipe[0](*recipe[1:])
+    return Passes(model, model.search_generator())
 
 
 def _since(model: ValueModel, counts: dict[int, int]) -> dict[int, Cuts]:
@@ -32,14 +44,14 @@ def _counts(model: ValueModel) -> dict[int, int]:
 
 
 def _run_passes(
-    model: ValueModel, task: tuple[list[dict[int, Cuts]], int, int]
+    passes: Passes, task: tuple[list[dict[int, Cuts]], int, int]
 ) -> tuple[dict[int, Cuts], list[PassResult], int]:
-    news, count, number = task
+    (news, count, number), model = task, passes.model
     for cuts in news:
         for node, new in cuts.items():
             model.pool(node).extend(new)
     known, solves = _counts(model), model.lp_solves
-    passes = Passes(model, model.search_generator(number))
+    passes.rng = model.search_generator(number)
     pass_result = [passes.backward(passes.forward()[1:]) for _ in range(count)]
     return _since(model, known), pass_result, model.lp_solves - solves
 
@@ -80,10 +92,7 @@ def sampled_passes(passes: Passes, run: Run) -> Generator[PassResult, None, None
     while run.worker_pool is None:
         yield passes.backward(passes.forward())
 
-    def recipe() -> tuple[Any, ...]:
-        return _copy_of_model, model.graph, model.settings, model.magnitude, model.pools
-
-    with Replicas(run.worker_pool, recipe, run.check) as workers:
+    with Replicas(run.worker_pool, lambda: (_passes_on_copy, *recipe_of(model)), run.check) as workers:
         replicas, each = ParallelPasses(model, workers, run.worker_pool.size), 1
         while True:
             solves, left = model.lp_solves, (run.settings.iteration_limit or np.inf) - run.iteration

@@ -24,16 +24,19 @@ class Settling:
         )
 
     @property
+    def unmoved(self) -> bool:
+        return self.flat(len(self._bounds) - 1)
+
+    @property
     def _scale(self) -> float:
         return max(abs(self._bounds[-1]), self._size / 10, 1e-3)
 
     def holds(self) -> bool:
         """The bound is flat, and along the policy's own paths the cuts hardly rise any more.
 
-        The second sum estimates how far the policy's value lies above the bound, with or without risk aversion. A
-        bound that has never moved may be waiting for a rare path, and gets ten times as long if `wary`.
+        A bound that has never moved may be waiting for a rare path, and gets ten times as long if `wary`.
         """
         count, window = len(self._bounds), self._least // 2
-        if count < (10 * self._least if self._wary and self.flat(count - 1) else self._least) or not self.flat(window):
+        if count < (10 * self._least if self._wary and self.unmoved else self._least) or not self.flat(window):
             return False
         return bool(np.mean(self._gains[-window:]) <= np.sqrt(self._tolerance) * self._scale)

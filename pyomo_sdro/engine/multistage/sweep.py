@@ -7,9 +7,10 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
 from pyomo_sdro.engine.control.plan import Plan, Step
 from pyomo_sdro.engine.control.run import Run
-from pyomo_sdro.engine.lp.batch import OPTIMAL
+from pyomo_sdro.engine.multistage.forks import decide_forks
 from pyomo_sdro.engine.multistage.passes import TrialPoint
-from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
+from pyomo_sdro.engine.stages.decider import Decider
+from pyomo_sdro.engine.stages.value_model import NO_STATE
 from pyomo_sdro.graph.outcomes import tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 
@@ -30,9 +31,9 @@ def walkable(graph: PolicyGraph, inner: float, whole: float) -> bool:
     return sum(sizes[:-1]) <= inner and (sum(sizes) <= whole or len(sizes) <= 2) and numbers <= 3e7
 
 
-def evaluate(model: ValueModel, run: Run) -> Sweep:
+def evaluate(decider: Decider, run: Run) -> Sweep:
     """Sweep, and keep the policy if it is the best so far."""
-    swept, found = _sweep(model), run.found
+    model, swept, found = decider.model, _sweep(decider), run.found
     if swept.value < found.objective:
         found.objective, found.plan = swept.value, swept.plan
         found.worst = (
@@ -41,13 +42,22 @@ def evaluate(model: ValueModel, run: Run) -> Sweep:
     return swept
 
 
-def _sweep(model: ValueModel) -> Sweep:
+def stall(decider: Decider, run: Run) -> str:
+    """The verdict when no cut is left to find. The cost that breaks ties may be all of the gap, so that goes first."""
+    if decider.breaks_ties:
+        decider.breaks_ties = False
+        return ""
+    run.found.note = "No cut improves any more, and the tolerance may be below what the LPs can resolve."
+    return "stalled"
+
+
+def _sweep(decider: Decider) -> Sweep:
     """The last stage's solves, which no later cut can change, are turned into cuts on the way."""
-    result = Sweep(np.inf, None, {}, [[(ROOT, NO_STATE)]])
+    model, result = decider.model, Sweep(np.inf, None, {}, [[(ROOT, NO_STATE)]])
     links: list[list[tuple[Array, IntArray]]] = []  # for each trial, its outcomes' own costs and next trials
     expected = [np.full(1, -np.inf)]
     for stage in range(len(model.graph.stages) - 1):
-        following, link, future, result.plan[stage] = _advance(model, stage, result.layers[-1])
+        following, link, future, result.plan[stage] = _advance(decider, result.layers[-1])
         result.layers.append(following)
         links.append(link)
         expected.append(future)
@@ -67,7 +77,7 @@ def _sweep(model: ValueModel) -> Sweep:
         later, values = np.append(values, np.inf), np.full(len(links[depth]), np.inf)
         for place, (costs, successors) in enumerate(links[depth]):
             if np.isfinite(totals := costs + later[successors]).all():
-                weights = model.branching(result.layers[depth][place][0]).weigh(totals)
+                weights = model.weigh(*result.layers[depth][place], totals)
                 values[place] = weights.value
                 result.weights = weights.weights if depth == 1 else result.weights
     result.shortfalls.insert(0, np.zeros(1))
@@ -77,23 +87,19 @@ def _sweep(model: ValueModel) -> Sweep:
     return result
 
 
-def _advance(model: ValueModel, stage: int, trials: list[TrialPoint]) -> tuple[list[TrialPoint], list, Array, Step]:
-    columns, state_columns = len(model.graph.stages[stage].columns), model.graph.stages[stage].state
-    situations, decisions, futures, costs, solved = [], [], [], [], []
-    for node, state in trials:
-        solutions, outcomes = model.solve_children(node, state, primal=True), model.branching(node).outcomes
-        if solutions.reasons:
-            model.add_feasibility_cuts(node, state, solutions)
-        good = solutions.status == OPTIMAL
-        situations.append(Step.situations_of(outcomes.nodes, outcomes.points, state[None])[good])
-        decisions.append(solutions.primal[good, :columns])
-        futures.append(solutions.primal[good, columns])
-        costs.append(solutions.values - solutions.primal[:, columns])
-        solved.append(good)
-    step = Step(np.vstack(situations), np.vstack(decisions))
-    first, group = distinct_rows(np.column_stack([step.situations[:, 0], step.decisions[:, state_columns]]))
-    successors = np.full(sum(map(len, solved)), -1)
-    successors[np.concatenate(solved)] = group
-    links = list(zip(costs, np.split(successors, np.cumsum(list(map(len, solved)))[:-1]), strict=True))
-    following = [(int(step.situations[at, 0]), step.decisions[at, state_columns]) for at in first]
-    return following, links, np.concatenate(futures)[first], step
+def _advance(decider: Decider, trials: list[TrialPoint]) -> tuple[list[TrialPoint], list, Array, Step]:
+    model, nodes, states = decider.model, np.array([node for node, _ in trials]), np.array([at for _, at in trials])
+    for trial in trials if model.whole_ball else ():  # solving is what finds its worst outcomes
+        model.solve_children(*trial)
+    forks = decide_forks(decider, nodes, states, whole=True)
+    for place in np.unique(forks.parents[~forks.solved]):
+        if (solutions := model.solve_children(*trials[place])).reasons:
+            model.add_feasibility_cuts(*trials[place], solutions)
+    good = np.flatnonzero(forks.solved)
+    step = Step(Step.situations_of(forks.nodes, forks.points, states[forks.parents])[good], forks.decisions[good])
+    first, group = distinct_rows(np.column_stack([forks.nodes, forks.outgoing])[good])
+    successors = np.full(len(forks.nodes), -1)
+    successors[good] = group
+    links = list(zip(forks.split(forks.costs), forks.split(successors), strict=True))
+    following = [(int(forks.nodes[row]), forks.outgoing[row]) for row in good[first]]
+    return following, links, forks.futures[good[first]], step

@@ -1,0 +1,78 @@
+"""An interval for the policy's gap, from walks here or on workers."""
+
+import contextlib
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.engine.control.verdicts import Stopped
+from pyomo_sdro.engine.multistage.passes import TrialPoint
+from pyomo_sdro.engine.multistage.residuals import Layer, walk_all, walk_paths
+from pyomo_sdro.engine.multistage.sampled_passes import recipe_of
+from pyomo_sdro.engine.parallel.workers import Replicas, WorkerPool
+from pyomo_sdro.engine.stages.decider import Decider
+from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.graph.outcomes import Stream, generator
+
+_UNSEEN = 0.01  # of the bound: the least sum of residuals that is allowed for on a path that was not drawn
+_ROUNDING = 1e-8  # of a gap that was found on all paths
+_Block = tuple[Array, list[TrialPoint]]
+_Task = tuple[Layer, Array, int, np.random.Generator]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    gap: Interval  # relative to `scale`
+    scale: float
+    paths: int  # that were drawn: none if the gap is exact
+    trials: list[TrialPoint]  # where the cuts fall short most, from the first stage to the last
+
+
+def measure(
+    decider: Decider,
+    bound: float,
+    paths: int,
+    enough: Callable[[Interval, int], bool],
+    worker_pool: WorkerPool | None = None,
+) -> Measurement:
+    """Draw this many paths, or fewer if they are `enough` or a limit is met. They are not those that made the cuts."""
+    model, scale = decider.model, max(abs(bound), 1e-3)
+    widest = max(map(len, model.graph.layers))
+    beginning = walk_all(decider, bound, max(min(paths, 200), min(4 * widest, 400)))
+    known, trials, totals = max(beginning.excess, 0.0) / scale, beginning.trials, np.zeros(0)
+    gap = Interval(known, max(known - _ROUNDING, 0.0), known + _ROUNDING)
+    if beginning.frontier is not None:
+        size, settings = int(np.clip(paths // 4, 10, 100)), model.settings
+        rng = generator(settings.seed, Stream.EVALUATION, 3, settings.replication, model.cut_count, paths)
+        tasks = [(beginning.frontier, beginning.masses, size, stream) for stream in rng.spawn(max(paths // size, 1))]
+        try:
+            with contextlib.closing(_blocks(decider, tasks, worker_pool)) as blocks:
+                for sums, worst in blocks:
+                    totals, trials = np.append(totals, np.maximum(sums, 0.0) / scale), trials + worst
+                    feasible = np.isfinite(sums).all()
+                    gap = Interval.of_skewed(totals, _UNSEEN).plus(known) if feasible else Interval.around(np.inf, 0)
+                    if not feasible or enough(gap, len(totals)):
+                        break
+        except Stopped:
+            if not len(totals):
+                raise
+    return Measurement(gap, scale, len(totals), sorted(trials, key=lambda trial: trial[0]))
+
+
+def _blocks(decider: Decider, tasks: list[_Task], worker_pool: WorkerPool | None) -> Generator[_Block, None, None]:
+    if worker_pool is None:
+        yield from (walk_paths(decider, *task) for task in tasks)
+        return
+    with Replicas(worker_pool, lambda: recipe_of(decider.model), decider.model.check) as replicas:
+        for start in range(0, len(tasks), worker_pool.size):
+            for block, solves in replicas.each(_on_worker, tasks[start : start + worker_pool.size]):
+                decider.model.lp_solves += solves
+                yield block
+
+
+def _on_worker(model: ValueModel, task: _Task) -> tuple[_Block, int]:
+    solves = model.lp_solves
+    return walk_paths(Decider(model), *task), model.lp_solves - solves

@@ -1,0 +1,127 @@
+"""How far a policy's value lies above the bound, from the residuals of its cuts.
+
+The residual at a state is the criterion's value of all its outcomes, each at its decision's own cost plus the future
+cost by the cuts, less what the cuts say at the state itself. Under the mean these telescope: the policy's value is the
+bound plus the expected sum of residuals along a path. Under another criterion the same sum, along paths drawn by the
+worst-case weights, is a lower estimate.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.engine.multistage.forks import Forks, decide_forks
+from pyomo_sdro.engine.multistage.passes import TrialPoint
+from pyomo_sdro.engine.stages.decider import Decider
+from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
+from pyomo_sdro.graph.policy_graph import ROOT
+
+_EVEN = 0.3  # about the share of paths that draw one outcome as if all were equally likely, so as to meet rare ones
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Distinct states of one stage."""
+
+    nodes: IntArray  # (states,)
+    states: Array  # (states, outgoing)
+    expected: Array  # (states,) the future cost by the cuts
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @staticmethod
+    def merged(nodes: IntArray, states: Array, expected: Array) -> tuple["Layer", IntArray]:
+        """Also return each state's place in the layer. States that differ by rounding are one."""
+        first, places = distinct_rows(np.column_stack([nodes, states.round(10)]))
+        return Layer(nodes[first], states[first], expected[first]), places
+
+    def trials(self, places: IntArray) -> list[TrialPoint]:
+        return [(int(self.nodes[place]), self.states[place]) for place in places]
+
+
+@dataclass
+class Beginning:
+    """The stages in which the policy reaches so few states that all are visited."""
+
+    excess: float = 0.0  # of the policy's value over the bound, that they account for. Infinite if it is infeasible.
+    frontier: Layer | None = None  # where they end, unless that is the end of the horizon
+    masses: Array = field(default_factory=lambda: np.ones(1))  # the weight of each state of the frontier
+    trials: list[TrialPoint] = field(default_factory=list)  # where the cuts fall short
+
+
+def _residuals(model: ValueModel, layer: Layer, forks: Forks, later: Array | float = 0.0) -> tuple[Array, Array]:
+    """Each state's residual, and each outcome's weight. `later` is added to the outcomes' values."""
+    weighed = [
+        model.weigh(node, state, values)
+        for node, state, values in zip(
+            layer.nodes.tolist(), layer.states, forks.split(forks.costs + forks.futures + later), strict=True
+        )
+    ]
+    residuals = np.array([each.value for each in weighed]) - layer.expected
+    residuals[np.abs(residuals) <= 1e-7 + 1e-10 * np.abs(layer.expected)] = 0.0
+    return residuals, np.concatenate([each.weights for each in weighed])
+
+
+def _without_decision(layer: Layer, forks: Forks) -> list[TrialPoint]:
+    return layer.trials(np.unique(forks.parents[~forks.solved]))
+
+
+def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
+    """Visit every state, for as long as a stage has at most so many. If that lasts, the excess is exact."""
+    model, found, steps = decider.model, Beginning(), []
+    layer = Layer(np.array([ROOT]), NO_STATE[None], np.array([bound]))
+    while len(layer) <= most:
+        forks = decide_forks(decider, layer.nodes, layer.states)
+        if not forks.solved.all():
+            return Beginning(np.inf, trials=_without_decision(layer, forks))
+        residuals, weights = _residuals(model, layer, forks)
+        found.excess += float(found.masses @ residuals)
+        found.trials += layer.trials(np.argsort(-residuals)[: min((residuals > 0).sum(), 5 + len(layer) // 4)])
+        following, places = Layer.merged(forks.nodes, forks.outgoing, forks.futures)
+        steps.append((layer, forks, places))
+        if model.is_last(int(forks.nodes[0])):
+            excesses = np.zeros(len(following))
+            for layer, forks, places in reversed(steps):  # the worst weights of the policy's true values
+                excesses = _residuals(model, layer, forks, excesses[places])[0]
+            return Beginning(float(excesses[0]), trials=found.trials)
+        layer, found.masses = following, np.bincount(places, found.masses[forks.parents] * weights)
+    found.frontier = layer
+    return found
+
+
+def walk_paths(
+    decider: Decider, layer: Layer, masses: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, list[TrialPoint]]:
+    """The weighted sums of residuals along independent paths from a layer, and each stage's worst state.
+
+    The sums are infinite if the policy meets an outcome without a decision.
+    """
+    model, totals, trials = decider.model, np.zeros(count), list[TrialPoint]()
+    picks, factors = _draw(masses, np.array([0, len(masses)]), np.zeros(count, dtype=np.int64), _EVEN / 3, rng)
+    layer, places = Layer.merged(layer.nodes[picks], layer.states[picks], layer.expected[picks])
+    while not model.is_last(int(layer.nodes[0])):
+        forks = decide_forks(decider, layer.nodes, layer.states)
+        if not forks.solved.all():
+            return np.full(count, np.inf), trials + _without_decision(layer, forks)
+        residuals, weights = _residuals(model, layer, forks)
+        totals += factors * residuals[places]
+        trials += layer.trials(np.argsort(-residuals)[: int(residuals.max() > 0)])
+        picks, ratios = _draw(weights, forks.starts, places, _EVEN / len(model.graph.stages), rng)
+        factors *= ratios
+        layer, places = Layer.merged(forks.nodes[picks], forks.outgoing[picks], forks.futures[picks])
+    return totals, trials
+
+
+def _draw(
+    weights: Array, starts: IntArray, places: IntArray, even: float, rng: np.random.Generator
+) -> tuple[IntArray, Array]:
+    """For each place, draw a row between its start and the next. Also return their weights over their chances."""
+    sizes, weights = np.diff(starts), np.maximum(weights, 0.0)
+    possible = 1.0 * (weights > 0)
+    sums, counts = (np.repeat(np.add.reduceat(array, starts[:-1]), sizes) for array in (weights, possible))
+    chances = (1 - even) * weights / sums + even * possible / counts
+    rows = np.flatnonzero(possible)  # the chances of each place sum to one, so place p owns the span from p to p + 1
+    found = np.searchsorted(chances[rows].cumsum(), places + rng.uniform(1e-9, 1 - 1e-9, len(places)))
+    return rows[found], weights[rows[found]] / chances[rows[found]]
