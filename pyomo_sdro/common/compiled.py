@@ -1,5 +1,6 @@
 """Compile with Numba, and cache the result. Import this only from modules that are loaded on first use."""
 
+import hashlib
 import logging
 import threading
 import time
@@ -60,6 +61,21 @@ def compiled_in_place(function: Function) -> Function:
     return compiled(function, _nrt=False)
 
 
+def built_from(*patterns: str) -> Callable[[Function], Function]:
+    """Name the files in a function's folder whose code or constants are compiled into it.
+
+    Numba's cache watches only the function's own file. It is kept by name, so the others' digest goes into the name.
+    """
+
+    def rename(function: Function) -> Function:
+        folder = Path(function.__code__.co_filename).parent
+        sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(folder.glob(pattern)))
+        function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
+        return function
+
+    return rename
+
+
 def inner(function: Function) -> Function:
     """For a part of such a function. Inlined, it is not handed copies of all arrays' descriptors at every call."""
     options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -69,5 +85,5 @@ def inner(function: Function) -> Function:
 def is_cached(function: Any) -> bool:
     """Whether the first call will be quick."""
     source, folder = Path(function.py_func.__code__.co_filename), function.stats.cache_path
-    entries = Path(folder).glob(f"{source.stem}.{function.__name__}-*.nbc") if folder else ()
+    entries = Path(folder).glob(f"{source.stem}.{function.py_func.__qualname__}-*.nbc") if folder else ()
     return bool(function.signatures) or any(entry.stat().st_mtime >= source.stat().st_mtime for entry in entries)

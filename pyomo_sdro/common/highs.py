@@ -1,5 +1,6 @@
 """Create HiGHS models, and run them without believing a doubtful status."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,11 @@ from pyomo_sdro.errors import NumericalError
 Highs = Any
 Verdict = highspy.HighsModelStatus
 OPTIMAL, INFEASIBLE, UNBOUNDED = Verdict.kOptimal, Verdict.kInfeasible, Verdict.kUnbounded
+SMALLEST = 1e-12  # HiGHS takes a coefficient of this size or less for zero, and allows no lower threshold
+
+# In the solver's units a finite number may pass HiGHS's own thresholds for infinity.
+_DEFAULTS = {"output_flag": False, "small_matrix_value": SMALLEST, "infinite_bound": np.inf, "infinite_cost": np.inf}
+_LEAST_POLLED = 50_000  # coefficients. A smaller LP ends soon enough, and a call in every iteration would slow it.
 
 # Ways to solve again from a cold start.
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -39,49 +45,96 @@ def create(
     **options: Any,
 ) -> Highs:
     """Return a silent model. The thread count is left alone: the first solve in the process has fixed it."""
-    model = highspy.Highs()
-    for name, value in {"output_flag": False, "small_matrix_value": 1e-12, **options}.items():
-        model.setOptionValue(name, value)
+    model = _blank(**options)
     empty = np.zeros(0, dtype=np.int32)
-    _accept(model.addCols(len(cost), cost, lower, upper, 0, empty, empty, np.zeros(0)))
+    accept(model.addCols(len(cost), cost, lower, upper, 0, empty, empty, np.zeros(0)))
     if not len(cost):  # HiGHS does not check the rows of a model without columns
-        model.addCol(0.0, 0.0, 0.0, 0, empty, np.zeros(0))
+        accept(model.addCol(0.0, 0.0, 0.0, 0, empty, np.zeros(0)))
     add_rows(model, matrix, row_lower, row_upper)
     if integer is not None and integer.any():
         columns = np.flatnonzero(integer)
-        model.changeColsIntegrality(len(columns), indices(columns), np.ones(len(columns), dtype=np.uint8))
+        accept(model.changeColsIntegrality(len(columns), indices(columns), np.ones(len(columns), dtype=np.uint8)))
     return model
+
+
+def _blank(**options: Any) -> Highs:
+    model = highspy.Highs()
+    set_options(model, **_DEFAULTS | options)
+    return model
+
+
+def set_options(model: Highs, **options: Any) -> None:
+    for name, value in options.items():
+        if model.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise NumericalError(f"HiGHS {model.version()} refused the option {name}={value!r}. Update highspy.")
 
 
 def add_rows(model: Highs, matrix: sparse.sparray, lower: Array, upper: Array) -> None:
     rows = matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
-    _accept(model.addRows(len(lower), lower, upper, rows.nnz, indices(rows.indptr), indices(rows.indices), rows.data))
+    accept(model.addRows(len(lower), lower, upper, rows.nnz, indices(rows.indptr), indices(rows.indices), rows.data))
 
 
 def add_columns(model: Highs, matrix: sparse.sparray, cost: Array) -> None:
     """Add non-negative columns."""
     block, count = sparse.csc_array(matrix), len(cost)
     bounds = np.zeros(count), np.full(count, np.inf)
-    _accept(model.addCols(count, cost, *bounds, block.nnz, indices(block.indptr), indices(block.indices), block.data))
+    accept(model.addCols(count, cost, *bounds, block.nnz, indices(block.indptr), indices(block.indices), block.data))
 
 
-def _accept(status: Any) -> None:
+def set_costs(model: Highs, columns: Any, costs: Array) -> None:
+    """Change the costs of columns given as `indices`."""
+    accept(model.changeColsCost(len(columns), columns, costs))
+
+
+def set_bounds(model: Highs, columns: Any, lower: Array, upper: Array) -> None:
+    """Change the bounds of columns given as `indices`."""
+    accept(model.changeColsBounds(len(columns), columns, lower, upper))
+
+
+def set_row_bounds(model: Highs, rows: Any, lower: Array, upper: Array) -> None:
+    """Change the bounds of rows given as `indices`."""
+    if hasattr(model, "changeRowsBounds"):
+        accept(model.changeRowsBounds(len(rows), rows, lower, upper))
+    else:  # highspy 1.12
+        for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
+            accept(model.changeRowBounds(row, low, high))
+
+
+def accept(status: Any) -> None:
+    """After an error HiGHS keeps its old data, and would solve another problem."""
     if status == highspy.HighsStatus.kError:
         raise NumericalError("HiGHS refused a coefficient or bound as too large. Rescale the model's units.")
 
 
-def attempt(model: Highs) -> Any:
-    model.run()
-    return model.getModelStatus()
+def attempt(model: Highs, check: Callable[[], None] | None = None, mixed: bool = False, **options: Any) -> Any:
+    """Run once, with these options for this run alone, and return the status.
 
-
-def run(model: Highs, check: Callable[[], None] | None = None) -> Any:
-    """Solve warm, and cold in other ways unless that is optimal. Return OPTIMAL, INFEASIBLE or UNBOUNDED.
-
-    `check` is called while HiGHS works, which also lets Python see Ctrl-C. What it raises ends the solve.
+    `check` is called while HiGHS works, which also lets Python see Ctrl-C. What it raises ends the solve. HiGHS calls
+    nothing in its presolve or in a MIP's LPs. If `check` is a method of something with a `deadline`, in the time of
+    `time.monotonic`, those end then too.
     """
+    deadline = getattr(getattr(check, "__self__", None), "deadline", np.inf)
+    while True:
+        if check is not None:
+            check()
+        if deadline < np.inf:
+            spent = 0.0 if mixed else model.getRunTime()  # an LP's limit is on the sum of all runs
+            options["time_limit"] = spent + max(deadline - time.monotonic(), 0.0) + 0.01
+        before = {name: model.getOptionValue(name)[1] for name in options}
+        set_options(model, **options)
+        try:
+            failed = _polled_run(model, check) == highspy.HighsStatus.kError
+        finally:
+            set_options(model, **before)
+        verdict = model.getModelStatus()
+        if verdict != Verdict.kTimeLimit or deadline == np.inf:
+            return Verdict.kSolveError if failed and verdict in (OPTIMAL, INFEASIBLE, UNBOUNDED) else verdict
+        deadline = np.inf  # if `check` lets the solve go on
+
+
+def _polled_run(model: Highs, check: Callable[[], None] | None) -> Any:
     if check is None:
-        return _run(model)
+        return model.run()
     raised: list[BaseException] = []
 
     def poll(event: Any) -> None:
@@ -91,30 +144,37 @@ def run(model: Highs, check: Callable[[], None] | None = None) -> Any:
             raised.append(error)
         event.interrupt(bool(raised))
 
-    events = model.cbSimplexInterrupt, model.cbIpmInterrupt, model.cbMipInterrupt
+    events = [model.cbMipInterrupt]
+    if model.getNumNz() >= _LEAST_POLLED:
+        events += [model.cbSimplexInterrupt, model.cbIpmInterrupt]
     for event in events:
         event.subscribe(poll)
     try:
-        verdict = _run(model)
+        status = model.run()
     finally:
         for event in events:
             event.unsubscribe(poll)
     if raised:
         raise raised[0]
-    return verdict
+    return status
 
 
 def run_mixed(model: Highs, integer: BoolArray, check: Callable[[], None] | None) -> Any:
     """As `run`. An answer counts only if it still meets the rows when its integers are rounded."""
-    while (verdict := run(model, check)) == OPTIMAL and not _survives_rounding(model, integer):
+    while (verdict := run(model, check, mixed=True)) == OPTIMAL and not _survives_rounding(model, integer):
         if model.getOptionValue("mip_feasibility_tolerance")[1] <= 1e-10:
             raise NumericalError(
                 "A constraint holds only because a huge coefficient multiplies an integer that is a hair off a whole "
                 "number. Use the smallest big-M that is valid. The log of tee=True names the largest coefficient."
             )
-        model.setOptionValue("mip_feasibility_tolerance", 1e-10)
-        model.clearSolver()
+        set_options(model, mip_feasibility_tolerance=1e-10)
+        accept(model.clearSolver())
     return verdict
+
+
+def has_incumbent(model: Highs, integer: BoolArray) -> bool:
+    """Whether a MIP that was cut short has found a feasible point."""
+    return model.getInfo().primal_solution_status == 2 and _survives_rounding(model, integer)
 
 
 def _survives_rounding(model: Highs, integer: BoolArray) -> bool:
@@ -131,24 +191,20 @@ def _survives_rounding(model: Highs, integer: BoolArray) -> bool:
     return bool(((activity >= program.row_lower_ - allowed) & (activity <= program.row_upper_ + allowed)).all())
 
 
-def _run(model: Highs) -> Any:
-    verdicts = [attempt(model)]
-    if verdicts[0] in (OPTIMAL, Verdict.kInterrupt):
-        return verdicts[0]
-    if verdicts[0] in (UNBOUNDED, Verdict.kUnboundedOrInfeasible) and _without_optimum(model) == UNBOUNDED:
+def run(model: Highs, check: Callable[[], None] | None = None, mixed: bool = False) -> Any:
+    """Solve warm, and cold in other ways unless that is optimal. Return OPTIMAL, INFEASIBLE or UNBOUNDED."""
+    verdicts = [attempt(model, check, mixed)]
+    if verdicts[0] == OPTIMAL:
+        return OPTIMAL
+    if verdicts[0] in (UNBOUNDED, Verdict.kUnboundedOrInfeasible) and _without_optimum(model, check) == UNBOUNDED:
         return UNBOUNDED
     for options in _RETRIES:
-        before = {name: model.getOptionValue(name)[1] for name in options}
-        for name, value in options.items():
-            model.setOptionValue(name, value)
-        model.clearSolver()
-        verdict = attempt(model)
-        for name, value in before.items():
-            model.setOptionValue(name, value)
-        if verdict in (OPTIMAL, Verdict.kInterrupt) or (verdict == INFEASIBLE and verdict in verdicts):
+        accept(model.clearSolver())
+        verdict = attempt(model, check, mixed, **options)
+        if verdict == OPTIMAL or (verdict == INFEASIBLE and verdict in verdicts):
             return verdict
         verdicts.append(verdict)
-    if (without_optimum := _without_optimum(model)) is None:
+    if (without_optimum := _without_optimum(model, check)) is None:
         raise NumericalError(
             f"HiGHS failed in {len(verdicts)} ways, last with '{model.modelStatusToString(verdict)}'. "
             "Numbers that span many orders of magnitude are the usual cause."
@@ -156,26 +212,16 @@ def _run(model: Highs) -> Any:
     return without_optimum
 
 
-def _without_optimum(model: Highs) -> Any:
+def _without_optimum(model: Highs, check: Callable[[], None] | None) -> Any:
     """Tell INFEASIBLE or UNBOUNDED, else None, by two easier problems: any feasible point, and the steepest ray."""
-    program, other = model.getLp(), highspy.Highs()
-    other.setOptionValue("output_flag", False)
+    program, other = model.getLp(), _blank()
     cost = np.array(program.col_cost_)
     program.col_cost_, program.offset_ = np.zeros(len(cost)), 0.0
-    other.passModel(program)
-    if (verdict := attempt(other)) != OPTIMAL:
+    accept(other.passModel(program))
+    if (verdict := attempt(other, check)) != OPTIMAL:
         return INFEASIBLE if verdict == INFEASIBLE else None
     program.col_cost_, program.integrality_ = cost, []
     for name, far in (("col_lower_", -1), ("col_upper_", 1), ("row_lower_", -np.inf), ("row_upper_", np.inf)):
         setattr(program, name, np.where(np.isfinite(getattr(program, name)), 0.0, far))
-    other.passModel(program)
-    return UNBOUNDED if attempt(other) == OPTIMAL and other.getObjectiveValue() < -1e-7 else None
-
-
-def set_row_bounds(model: Highs, rows: Any, lower: Array, upper: Array) -> None:
-    """Change the bounds of rows given as `indices`."""
-    if hasattr(model, "changeRowsBounds"):
-        model.changeRowsBounds(len(rows), rows, lower, upper)
-    else:  # highspy 1.12
-        for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
-            model.changeRowBounds(row, low, high)
+    accept(other.passModel(program))
+    return UNBOUNDED if attempt(other, check) == OPTIMAL and other.getObjectiveValue() < -1e-7 else None

@@ -91,7 +91,8 @@ def sizes(graph: PolicyGraph) -> Sizes:
     for stage, layer in zip(graph.stages, graph.layers, strict=True):
         points = draw_noise(stage, rng, 16)
         points[:, stage.dependent] = [graph.nodes[node].values for node in rng.choice(layer, 16)]
-        typical, entries = np.abs(stage.fill(points)).mean(axis=0), stage.entries
+        drawn, entries = np.abs(stage.fill(points)), stage.entries
+        typical = _typical(drawn)
         own, rows = first_column + np.arange(len(stage.columns)), first_row + np.arange(len(stage.rows))
         for matrix, cost, columns, kinds in (
             (stage.matrix.tocoo(), stage.cost, own, (Kind.MATRIX, Kind.COST)),
@@ -115,6 +116,13 @@ def sizes(graph: PolicyGraph) -> Sizes:
         return tuple(array[(arrays[size] > 0) & (arrays[size] < np.inf)] for array in arrays)
 
     return Sizes(joined(coefficients, 2), joined(costs, 1), joined(row_bounds, 1), joined(bounds, 1))
+
+
+def _typical(drawn: Array) -> Array:
+    """The mean size of each random entry, without the outcomes in which a huge number stands for "no limit"."""
+    least = np.where(drawn > 0, drawn, np.inf).min(axis=0)
+    counted = (drawn < np.inf) & ((drawn <= 1e6 * least) | (drawn < 1e7))
+    return np.where(counted, drawn, 0.0).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
 
 
 def _ordinary(sizes: Array) -> float:

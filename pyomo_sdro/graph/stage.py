@@ -12,6 +12,8 @@ from pyomo_sdro.distributions.law import Law
 from pyomo_sdro.errors import DataError
 from pyomo_sdro.graph.formula import Formulas
 
+_INFINITY = np.nextafter(1e20, 0)  # beyond it, solvers take a number for infinity
+
 
 class Kind(IntEnum):
     """Which array of a `StageProblem` a random entry fills."""
@@ -91,15 +93,26 @@ class StageProblem:
         return tuple(self.columns[column] for column in self.state)
 
     def fill(self, points: Array) -> Array:
-        """Return the random entries (outcomes, entries) at the points (outcomes, dimension)."""
-        values = self.entries.formulas(points)
-        if not np.isfinite(values).all():
-            outcome, entry = np.argwhere(~np.isfinite(values))[0]
+        """Return the random entries (outcomes, entries) at the points (outcomes, dimension).
+
+        A bound is absent in an outcome where the user's number for it is 1e20 or more.
+        """
+        formulas = self.entries.formulas
+        values = formulas(points)
+        ordinary = np.abs(values) <= _INFINITY * np.abs(formulas.factor)
+        if ordinary.all():
+            return values
+        kind = self.entries.kind
+        outwards = np.isin(kind, (Kind.ROW_UPPER, Kind.UPPER)) * 1.0 - np.isin(kind, (Kind.ROW_LOWER, Kind.LOWER))
+        absent = ~ordinary & (np.sign(values) * outwards > 0) & np.isfinite(values)
+        if not (ordinary | absent).all():
+            outcome, entry = np.argwhere(~(ordinary | absent))[0]
             raise DataError(
-                f"In stage {self.name}, {self.place(entry)} is {values[outcome, entry]} when "
-                f"{self.describe(points[outcome])}. Keep the random values where that expression is finite."
+                f"In stage {self.name}, {self.place(entry)} is {values[outcome, entry] / formulas.factor[entry]} when "
+                f"{self.describe(points[outcome])}. Keep the random values where that expression is finite, and "
+                "below 1e20."
             )
-        return values
+        return np.where(absent, np.copysign(np.inf, values), values)
 
     def filled(self, values: Array, kind: Kind) -> Array:
         """The bounds or costs of one kind, with a row for each row of random entries (outcomes, entries)."""

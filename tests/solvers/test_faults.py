@@ -86,9 +86,9 @@ class Failing:
     def __init__(self, monkeypatch, attempts):
         self.left, self.armed, real = attempts, False, highs.attempt
 
-        def attempt(model):
+        def attempt(model, *arguments, **options):
             self.left -= self.armed
-            return highs.Verdict.kSolveError if self.armed and self.left >= 0 else real(model)
+            return highs.Verdict.kSolveError if self.armed and self.left >= 0 else real(model, *arguments, **options)
 
         monkeypatch.setattr(highs, "attempt", attempt)
 

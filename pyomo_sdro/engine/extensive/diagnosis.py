@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdro.common import highs
-from pyomo_sdro.common.arrays import Array, BoolArray
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.engine.extensive.form import ExtensiveForm
+from pyomo_sdro.engine.lp.checked_model import CheckedModel, too_small
 from pyomo_sdro.engine.stages.elastic import conflict, situation
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 
@@ -39,14 +39,27 @@ def why_infeasible(graph: PolicyGraph, form: ExtensiveForm, check: Callable[[], 
 def _least_violation(form: ExtensiveForm, check: Callable[[], None] | None) -> tuple[BoolArray, BoolArray, BoolArray]:
     """Break the rows as little as possible. Return those broken, and the rows and bounds that have a dual."""
     slack, count = sparse.eye_array(form.row_count), 2 * form.row_count
-    cost, matrix = np.append(np.zeros(form.column_count), np.ones(count)), sparse.hstack([form.matrix, slack, -slack])
+    cost, matrix = (
+        np.append(np.zeros(form.column_count), np.ones(count)),
+        sparse.hstack([form.matrix, slack, -slack], format="csr"),
+    )
     bounds = np.append(form.lower, np.zeros(count)), np.append(form.upper, np.full(count, np.inf))
     broken, none = np.zeros(form.row_count, dtype=bool), np.zeros(form.column_count, dtype=bool)
     for integer in (None, np.append(form.integer, np.zeros(count, dtype=bool)))[: 1 + int(form.integer.any())]:
-        elastic = highs.create(cost, *bounds, matrix, form.row_lower, form.row_upper, integer)
-        if highs.run(elastic, check) == highs.OPTIMAL and elastic.getObjectiveValue() > 1e-8:
-            solution = elastic.getSolution()
-            broken = np.array(solution.col_value[-count:]).reshape(2, -1).sum(axis=0) > 1e-9
+        elastic = CheckedModel(cost, *bounds, matrix, form.row_lower, form.row_upper, integer)
+        elastic.solve(check)
+        if (
+            elastic.answer is not None
+            and (violations := elastic.answer.values[form.column_count : len(cost)]).sum() > 1e-8
+        ):
+            broken, found = violations.reshape(2, -1).sum(axis=0) > 1e-9, elastic.answer.certificate
             if integer is None:
-                return broken, np.abs(solution.row_dual) > 1e-9, np.abs(solution.col_dual) > 1e-9
+                _refuse_overlooked(form, elastic.overlooked())
+                return broken, np.abs(found.row_duals) > 1e-9, np.abs(found.reduced_costs) > 1e-9
     return broken, broken, none
+
+
+def _refuse_overlooked(form: ExtensiveForm, rows: IntArray) -> None:
+    for layer in form.layers:
+        if len(places := np.argwhere(np.isin(layer.rows, rows))):
+            raise too_small(f"constraint {layer.stage.rows[places[0][1]]}")

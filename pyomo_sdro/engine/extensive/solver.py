@@ -13,6 +13,7 @@ from pyomo_sdro.engine.control.run import relative_gap
 from pyomo_sdro.engine.control.verdicts import Infeasible, Stopped, Unbounded
 from pyomo_sdro.engine.extensive.diagnosis import runaway, why_infeasible
 from pyomo_sdro.engine.extensive.form import ExtensiveForm, Fork
+from pyomo_sdro.engine.lp.checked_model import CheckedModel
 from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.risk.oracle import Oracle, Weights
@@ -25,7 +26,7 @@ Cut = tuple[IntArray, Weights]  # the children's value columns and then the pare
 class Solved:
     primal: Array
     value: float  # of these decisions, by the criteria's own definitions
-    bound: float
+    bound: float  # that the duals prove, or with integers the search
     totals: list[Array]  # by layer, each copy's own and future cost
     duals: tuple[Array, Array]  # of the rows and of the columns. With integers there are none.
 
@@ -36,8 +37,13 @@ class ExtensiveSolver:
         self._mixed, self._oracles = bool(form.integer.any()), dict[int, Oracle]()
         self._cutting = not all(fork.written for layer in form.layers for fork in layer.forks)
         arrays = form.cost, form.lower, form.upper, form.matrix, form.row_lower, form.row_upper
-        self._model = highs.create(
-            *arrays, form.integer, mip_rel_gap=gap / 2, mip_abs_gap=1e-9, mip_feasibility_tolerance=1e-7
+        self._model = CheckedModel(
+            *arrays,
+            form.integer,
+            min(gap / 10, 1e-7),
+            mip_rel_gap=gap / 2,
+            mip_abs_gap=1e-9,
+            mip_feasibility_tolerance=1e-7,
         )
         self._set_boost(1000.0 if self._cutting else min(len(form.layers[-1].nodes), 1000.0))
         self._cuts: list[Cut] = []
@@ -49,7 +55,7 @@ class ExtensiveSolver:
         target, best, stalled = self._gap if self._mixed else min(self._gap, 1e-7), np.inf, 0
         while True:
             try:
-                verdict = self._run()
+                verdict = self._model.solve(self._check)
                 if verdict == highs.UNBOUNDED:
                     self._cut_off_rays()
                     continue
@@ -59,7 +65,7 @@ class ExtensiveSolver:
                 self._set_boost(1.0)
                 continue
             except Stopped:
-                if self._mixed and self._model.getInfo().primal_solution_status == 2:
+                if self._mixed and self._model.answer is not None:
                     self._check = None
                     yield self._read()[0]
                 raise
@@ -76,25 +82,20 @@ class ExtensiveSolver:
             if not added or relative_gap(solved.bound, best) <= target or stalled == 500:
                 return
 
-    def _run(self) -> object:
-        if self._mixed:
-            return highs.run_mixed(self._model, self.form.integer, self._check)
-        return highs.run(self._model, self._check)
-
     def _set_boost(self, boost: float) -> None:
         """Multiply the objective. Small probabilities would otherwise push costs below HiGHS's tolerance."""
         form, self._boost = self.form, boost
-        self._model.changeColsCost(form.column_count, highs.indices(np.arange(form.column_count)), boost * form.cost)
-        self._model.changeObjectiveOffset(boost * form.offset)
+        self._model.set_costs(np.arange(form.column_count), boost * form.cost)
+        self._model.set_offset(boost * form.offset)
 
     def _read(self) -> tuple[Solved, bool]:
         """The solution, and whether a future cost column fell short of its criterion and got a cut."""
-        form, info, solution = self.form, self._model.getInfo(), self._model.getSolution()
-        bound = (info.mip_dual_bound if self._mixed else info.objective_function_value) / self._boost
-        primal = np.array(solution.col_value[: form.column_count]).clip(form.lower, form.upper)
+        form, answer = self.form, self._model.answer
+        assert answer is not None
+        bound = answer.certificate.bound / self._boost + form.offset
+        primal = answer.values[: form.column_count].clip(form.lower, form.upper)
         primal[form.integer] = primal[form.integer].round()
-        factor = np.nan if self._mixed else 1 / self._boost
-        duals = factor * np.array(solution.row_dual), factor * np.array(solution.col_dual)
+        duals = answer.certificate.row_duals / self._boost, answer.certificate.reduced_costs / self._boost
         value, totals, cuts = self._evaluate(primal)
         cuts = [cut for cut in cuts if cut[1].value > primal[cut[0][-1]] + 1e-8 + 1e-11 * abs(cut[1].value)]
         self._add(cuts)
@@ -105,18 +106,16 @@ class ExtensiveSolver:
 
         Solving again with a little weight on every history gives better decisions and cuts, though no bound.
         """
-        columns = highs.indices(np.concatenate([layer.values for layer in self.form.layers]))
+        columns = np.concatenate([layer.values for layer in self.form.layers])
         weight = self._boost * float(np.clip(gap / 10, 1e-7, 1e-2)) / len(columns)
         totals, free, tidy = np.concatenate(solved.totals), np.full(len(columns), np.inf), solved
-        self._model.changeColsCost(len(columns), columns, np.full(len(columns), weight))
+        self._model.set_costs(columns, np.full(len(columns), weight))
         # The floor holds a history that could improve without limit.
-        self._model.changeColsBounds(
-            len(columns), columns, np.maximum(totals - 10 * abs(solved.value) - np.ptp(totals), -1e9), free
-        )
+        self._model.set_bounds(columns, np.maximum(totals - 10 * abs(solved.value) - np.ptp(totals), -1e9), free)
         with contextlib.suppress(NumericalError):
-            tidy = self._read()[0] if self._run() == highs.OPTIMAL else solved
-        self._model.changeColsCost(len(columns), columns, np.zeros(len(columns)))
-        self._model.changeColsBounds(len(columns), columns, -free, free)
+            tidy = self._read()[0] if self._model.solve(self._check) == highs.OPTIMAL else solved
+        self._model.set_costs(columns, np.zeros(len(columns)))
+        self._model.set_bounds(columns, -free, free)
         return replace(tidy, bound=solved.bound) if tidy.value < solved.value else solved
 
     def _cut_off_rays(self) -> None:
@@ -176,7 +175,7 @@ class ExtensiveSolver:
 
     def _add(self, cuts: list[Cut]) -> None:
         if cuts:
-            highs.add_rows(self._model, *self._rows(cuts, offsets=True))
+            self._model.add_cuts(*self._rows(cuts, offsets=True)[:2])
             self._cuts += cuts
 
     def weigh(self, fork: Fork, costs: Array) -> Weights:

@@ -12,7 +12,7 @@ OPTIMAL, INFEASIBLE, UNBOUNDED, DOUBTFUL = 0, 1, 2, 3  # the last never leaves a
 
 
 class Pattern(NamedTuple):
-    """The places that differ between outcomes. A bound is infinite in all outcomes or in none."""
+    """The places that differ between outcomes."""
 
     rows: IntArray  # whose bounds are given, and whose duals are returned
     columns: IntArray  # whose bounds are given, and whose reduced costs are returned
@@ -54,7 +54,7 @@ class Solutions(NamedTuple):
     """
 
     status: IntArray  # (members,)
-    objective: Array  # (members,). With integers, a proven lower bound on it.
+    objective: Array  # (members,) the lower bound that the duals prove, or with integers the search
     row_duals: Array  # (members, pattern.rows)
     reduced_costs: Array  # (members, pattern.columns)
     primal: Array  # (members, columns) if asked for, else (members, 0)

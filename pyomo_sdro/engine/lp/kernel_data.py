@@ -16,6 +16,11 @@ ROWS, PIVOTS, FRESH = 0, 1, 2  # of `Work.counts`: rows in use, pivots on this i
 IN_COLUMN, IN_LINE = 3, 4  # of `Work.counts`: the nonzeros of `Work.column` and of `Work.line`
 HELD, AT_LOWER, AT_UPPER, FREE = 0, 1, -1, 2  # of `Work.side`. A variable is held if it is basic or fixed.
 
+PRIMAL_TOLERANCE, DUAL_TOLERANCE, LEAST_PIVOT, ZERO = 1e-9, 1e-9, 1e-9, 1e-11
+ACCEPTED = 1e-7  # the error allowed in the check, which is HiGHS's default tolerance
+FAR = 1e9  # stands in for an infinite bound that a reduced cost points to. An answer that rests on it fails the check.
+FAILED, CLEAN, PERTURBED = 0, 1, 2  # how a run of pivots ends
+
 
 class Problem(NamedTuple):
     row_start: IntArray

@@ -26,18 +26,11 @@ class KernelSolver:
         self.tried = self.missed = 0
 
     def solve(self, batch: Batch, members: IntArray, shift: Array, primal: bool) -> Solutions:
-        program, pool = self._program, self._pool
         if self.missed > 20 + self.tried / 4:
             return self._fallback().solve(batch, members, shift, primal)
-        if self._arrays is None:
-            problem, work = kernel_data.build(program, pool.helpers, np.abs(batch.coefficients).mean(axis=0))
-            self._arrays = tuple(problem), tuple(work)
-        self._slack = grown(self._slack, pool.count)
-        rest = pool.rest_start, pool.rest_helper, pool.rest_value
-        view = pool.count, len(program.cost) - pool.helpers, pool.shared, pool.lower, *rest, self._slack
-        found = Solutions.blank(program, len(members), primal)
+        found = Solutions.blank(self._program, len(members), primal)
         self.tried += len(members)
-        if self._solve_in_pieces((*self._arrays, view, self._pattern, tuple(batch)), members, shift, found):
+        if self._solve_in_pieces((*self.arguments(batch), tuple(batch)), members, shift, found):
             doubtful = np.flatnonzero(found.status == DOUBTFUL)
             again = self._fallback().solve(
                 batch, members[doubtful], shift[doubtful] if len(shift) > 1 else shift, primal
@@ -45,6 +38,17 @@ class KernelSolver:
             found.put(doubtful, again)
             self.missed += int((again.status == OPTIMAL).sum())
         return found
+
+    def arguments(self, batch: Batch) -> tuple[tuple, tuple, tuple, tuple]:
+        """The first four arguments of `kernel.solve_batch`. They hold until the pool changes."""
+        program, pool = self._program, self._pool
+        if self._arrays is None:
+            problem, work = kernel_data.build(program, pool.helpers, np.abs(batch.coefficients).mean(axis=0))
+            self._arrays = tuple(problem), tuple(work)
+        self._slack = grown(self._slack, pool.count)
+        rest = pool.rest_start, pool.rest_helper, pool.rest_value
+        view = pool.count, len(program.cost) - pool.helpers, pool.shared, pool.lower, *rest, self._slack
+        return *self._arrays, view, self._pattern
 
     def _solve_in_pieces(self, arguments: tuple, members: IntArray, shift: Array, found: Solutions) -> int:
         """Return how many members are doubtful. The kernel keeps its basis, so where pieces end changes no answer."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
-from pyomo_sdro.engine.lp.batch import INFEASIBLE
+from pyomo_sdro.engine.lp.batch import INFEASIBLE, UNBOUNDED
+from pyomo_sdro.engine.lp.lagrangian import LOOSE
 from pyomo_sdro.engine.stages.stage_data import Realisations
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
 from pyomo_sdro.errors import NumericalError, UnsupportedError
@@ -21,6 +22,14 @@ class Box:
     @property
     def largest(self) -> bool:
         return self.size >= self._limit
+
+    def needed(self, solutions: StageSolutions, state_columns: IntArray) -> bool:
+        """Whether one outcome's LP is unbounded, or hands on a state so far out that a cut there would be all rounding.
+
+        A loose bound is thus reached only after the box has grown to its largest.
+        """
+        far = np.abs(solutions.primal[0, state_columns]).max(initial=0.0) > max(self.size, LOOSE)
+        return bool(solutions.status[0] == UNBOUNDED or (far and not self.largest))
 
     def grow(self, value: float = np.inf) -> None:
         """`value` is the best within the box so far."""

@@ -9,6 +9,7 @@ outcome changes is taken from the solve that the dual came from.
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray, grown
+from pyomo_sdro.engine.lp.lagrangian import LOOSE
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.graph.stage import Kind
@@ -135,4 +136,4 @@ class DualPool:
 
 def _priced(reduced: Array, lower: Array, upper: Array) -> Array:
     bound = np.where(reduced > 0, lower, upper)
-    return reduced * np.where((np.abs(reduced) > 1e-9) | np.isfinite(bound), bound, 0.0)
+    return reduced * np.where((np.abs(reduced) > 1e-9) | (np.abs(bound) < LOOSE), bound, 0.0)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import Batch, LinearProgram, Pattern, Solutions
+from pyomo_sdro.engine.lp.checked_model import is_dropped, too_small
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
@@ -47,12 +48,21 @@ class Elastic:
             np.minimum(row_lower, row_upper), row_upper, lower, upper, np.zeros((count, 0)), whole.coefficients
         )
         found = self._solver.solve(batch, np.arange(count), np.zeros((1, row_lower.shape[1])), False)
+        if is_dropped(self._data.stage.matrix.data).any() or is_dropped(batch.coefficients).any():
+            self._refuse_false_violations(batch, np.flatnonzero(found.objective > 1e-6))
         crossing_rows, crossing_columns = row_lower > row_upper + 1e-7, whole.lower > upper + 1e-7
         hopeless = crossing_rows.any(axis=1) | crossing_columns.any(axis=1)
         found.objective[hopeless] = 1.0
         found.row_duals[hopeless] = np.where(crossing_rows[hopeless], np.nan, 0.0)
         found.reduced_costs[hopeless] = np.where(crossing_columns[hopeless], np.nan, 0.0)
         return found
+
+    def _refuse_false_violations(self, batch: Batch, members: IntArray) -> None:
+        stage = self._data.stage
+        for member in members:
+            self._solver.solve(batch, np.array([member]), np.zeros((1, batch.row_lower.shape[1])), False)
+            if rows := [stage.rows[row] for row in self._solver.model.overlooked() if row < len(stage.rows)]:
+                raise too_small(f"constraint {rows[0]}")
 
     def explain(self, point: Array, node: str, row_duals: Array, reduced_costs: Array) -> str:
         stage, rows = self._data.stage, np.flatnonzero(~(np.abs(row_duals) < 1e-9))

@@ -11,11 +11,13 @@ from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, BatchSolver, LinearProgram, Solutions
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
+from pyomo_sdro.engine.lp.lagrangian import ROUNDING, rounding_at
 from pyomo_sdro.engine.stages.elastic import Elastic, situation
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.errors import NumericalError
 
 _HAIR = 1e-6  # a violation that is the rounding of an earlier stage's solve, in the graph's units
+_FAR = 1e4  # a state from which on rounding may show in a cut
 _MOST_KERNEL_ROWS = 1000
 
 
@@ -114,7 +116,10 @@ class StageSolver:
             batch = batch._replace(lower=np.maximum(batch.lower, -limit), upper=np.minimum(batch.upper, limit))
             solver = HighsSolver(program, self.pool, self._gap, self._check)
         shift, cost = data.effect(realisations, members, states)
-        found = solver.solve(batch, members, shift, primal)
+        if self._mip and isinstance(solver, HighsSolver):
+            found = solver.solve(batch, members, shift, primal, cost)
+        else:
+            found = solver.solve(batch, members, shift, primal)
         failed = found.status.any() and box is None
         violations = self._look_closer(realisations, members, shift, found) if failed else {}
         slopes = data.slopes(realisations, members, found.row_duals)
@@ -123,6 +128,9 @@ class StageSolver:
         )
         for place, (violation, slope, reason) in violations.items():
             solutions.values[place], solutions.slopes[place], solutions.reasons[place] = violation, slope, reason
+        if np.abs(states).max(initial=0.0) > _FAR:
+            # A cut's intercept is the value less slope @ state. What that loses to rounding is taken off beforehand.
+            solutions.values -= rounding_at(slopes, states)
         if primal:
             self._tidy(found.primal[:, : len(data.lower)], realisations, members)
         return solutions
@@ -157,7 +165,7 @@ class StageSolver:
                 reason = self._elastic.explain(point, self._name, least.row_duals[at], least.reduced_costs[at])
                 violations[place] = violation, slopes[at], reason
                 continue
-            room = max(violation, 0.0) + 2e-7
+            room = max(violation, 0.0) + 2e-7 + 100 * ROUNDING * np.abs(shift[at]).max(initial=0.0)
             found.put(
                 slice(place, place + 1), self._relaxed(realisations, members[at : at + 1], shift[at], room, found)
             )

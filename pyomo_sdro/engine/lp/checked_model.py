@@ -1,0 +1,233 @@
+"""A HiGHS model beside the data that it was given, against which each answer is checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.common import highs
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.engine.lp.lagrangian import LOOSE, Certificate, Entries, certify
+from pyomo_sdro.errors import NumericalError
+
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_REPAIRS = (_TIGHT, _TIGHT | {"presolve": "on"}, _TIGHT | {"presolve": "off", "simplex_scale_strategy": 0})
+
+
+@dataclass(frozen=True)
+class Answer:
+    values: Array  # of the columns, then of the rows
+    certificate: Certificate  # with integers, HiGHS's own bound and duals of NaN
+
+    @property
+    def error(self) -> float:
+        return max(self.certificate.gap, self.certificate.residual / 20)
+
+
+class CheckedModel:
+    """Loose bounds are held back until an answer needs them, for HiGHS puts a variable of no cost at any bound.
+
+    An answer whose error passes `accuracy` is solved again with tighter tolerances. Bounds leave out the offset.
+    """
+
+    def __init__(
+        self,
+        cost: Array,
+        lower: Array,
+        upper: Array,
+        matrix: sparse.csr_array,
+        row_lower: Array,
+        row_upper: Array,
+        integer: BoolArray | None = None,
+        accuracy: float = 1e-8,
+        **options: Any,
+    ):
+        self.columns, self._own = len(cost), len(cost) + len(row_lower)
+        self._integer = integer if integer is not None and integer.any() else None
+        self._accuracy, self._offset, self._imposed = accuracy, 0.0, False
+        self._cost, self._lower, self._upper = cost.copy(), np.append(lower, row_lower), np.append(upper, row_upper)
+        self._entries = _entries_of(matrix, 0)
+        self._has_loose = _any_loose(self._lower, self._upper)
+        self._random_entries = np.zeros(0, dtype=np.int64)
+        (lower, upper), (row_lower, row_upper) = self._given(lower, upper), self._given(row_lower, row_upper)
+        self._model = highs.create(cost, lower, upper, matrix, row_lower, row_upper, integer, **options)
+        self.answer: Answer | None = None  # of the last solve. After an interrupted MIP, the best so far.
+
+    def set_bounds(self, columns: IntArray, lower: Array, upper: Array) -> None:
+        self._lower[columns], self._upper[columns] = lower, upper
+        self._has_loose = self._has_loose or _any_loose(lower, upper)
+        highs.set_bounds(self._model, highs.indices(columns), *self._given(lower, upper))
+
+    def set_row_bounds(self, rows: IntArray, lower: Array, upper: Array) -> None:
+        self._lower[self.columns + rows], self._upper[self.columns + rows] = lower, upper
+        self._has_loose = self._has_loose or _any_loose(lower, upper)
+        highs.set_row_bounds(self._model, highs.indices(rows), *self._given(lower, upper))
+
+    def set_costs(self, columns: IntArray, costs: Array) -> None:
+        self._cost[columns] = costs
+        highs.set_costs(self._model, highs.indices(columns), costs)
+
+    def set_offset(self, offset: float) -> None:
+        """The objective's constant, without which HiGHS's relative gap is not ours."""
+        self._offset = offset
+        highs.accept(self._model.changeObjectiveOffset(offset))
+
+    def set_coefficients(self, rows: IntArray, columns: IntArray, values: Array) -> None:
+        """The places are the same in every call, and the matrix was given nothing there."""
+        if not len(self._random_entries):
+            self._random_entries = np.arange(len(rows))
+            self._entries = _joined(Entries(rows, columns, values), self._entries)
+        self._entries.value[self._random_entries] = values
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            highs.accept(self._model.changeCoeff(*entry))
+
+    def add_cuts(self, matrix: sparse.csr_array, lower: Array) -> None:
+        """Add the rows matrix @ x >= lower."""
+        upper = np.full(len(lower), np.inf)
+        highs.add_rows(self._model, matrix, lower, upper)
+        self._entries = _joined(self._entries, _entries_of(matrix, len(self._lower) - self.columns))
+        self._lower, self._upper = np.append(self._lower, lower), np.append(self._upper, upper)
+
+    def delete_cuts(self, cuts: IntArray) -> None:
+        places, kept = self._own + cuts, np.ones(len(self._lower), dtype=bool)
+        highs.accept(self._model.deleteRows(len(cuts), highs.indices(places - self.columns)))
+        kept[places] = False
+        self._lower, self._upper, kept = self._lower[kept], self._upper[kept], kept[self.columns :]
+        row, column, value = (part[kept[self._entries.row]] for part in self._entries)
+        self._entries = Entries((np.cumsum(kept) - 1)[row], column, value)
+
+    def solve(self, check: Callable[[], None] | None) -> Any:
+        """Return HiGHS's OPTIMAL, INFEASIBLE or UNBOUNDED, and leave an optimal answer in `answer`."""
+        verdict = self._run(check)
+        if self._imposed and self.answer is not None and not self._rests_on_loose(self.answer):
+            self._impose(False)
+            verdict = self._run(check)
+        if self._has_loose and not self._imposed and (verdict == highs.UNBOUNDED or self._breaks_loose(self.answer)):
+            self._impose(True)
+            verdict = self._run(check)
+        if self.answer is not None and self.answer.error > self._accuracy:
+            self._repair(self.answer, check)
+        if self.answer is not None and np.abs(self.answer.values).max(initial=0.0) > 1e-6 / highs.SMALLEST:
+            self._refuse_dropped_terms(self.answer.values)
+        return verdict
+
+    def _run(self, check: Callable[[], None] | None) -> Any:
+        self.answer = None
+        if self._integer is None:
+            verdict = highs.run(self._model, check)
+        else:
+            try:
+                verdict = highs.run_mixed(self._model, self._integer, check)
+            except NumericalError:
+                raise
+            except Exception:
+                if highs.has_incumbent(self._model, self._integer) and not self._breaks_loose(answer := self._read()):
+                    self.answer = answer
+                raise
+        if verdict == highs.OPTIMAL:
+            self.answer = self._read()
+        return verdict
+
+    def _read(self) -> Answer:
+        solution = self._model.getSolution()
+        values = np.array(solution.col_value[: self.columns] + solution.row_value)
+        if self._integer is not None:
+            rows, columns = np.full(len(values) - self.columns, np.nan), np.full(self.columns, np.nan)
+            bound = self._model.getInfo().mip_dual_bound - self._offset
+            return Answer(values, Certificate(bound, rows, columns, 0.0, 0.0))
+        duals = np.array(solution.row_dual)
+        return Answer(values, certify(self._cost, self._lower, self._upper, self._entries, values, duals))
+
+    def _repair(self, best: Answer, check: Callable[[], None] | None) -> None:
+        """Go on from the basis with tight tolerances, and then from cold starts. Keep the best answer."""
+        for number, options in enumerate(_REPAIRS):
+            if number:
+                highs.accept(self._model.clearSolver())
+            if highs.attempt(self._model, check, **options) == highs.OPTIMAL:
+                answer = self._read()
+                best = answer if answer.error < best.error and not self._breaks_loose(answer) else best
+            if best.error <= self._accuracy:
+                break
+        self.answer = best
+
+    def overlooked(self) -> IntArray:
+        """The rows whose duals rest on a coefficient being zero, which it is only to HiGHS."""
+        assert self.answer is not None
+        found = self.answer.certificate
+        row, column, value = (part[is_dropped(self._entries.value)] for part in self._entries)
+        gain = value * found.row_duals[row]
+        room = np.where(gain > 0, self._upper[column], self._lower[column]) - self.answer.values[column]
+        unopposed = (gain != 0) & (found.reduced_costs[column] == 0)
+        return row[unopposed][gain[unopposed] * room[unopposed] > 1e-6]
+
+    def _refuse_dropped_terms(self, values: Array) -> None:
+        """A huge value can make up for a coefficient that HiGHS takes for zero, and so break a row unseen."""
+        row, column, value = (part[is_dropped(self._entries.value)] for part in self._entries)
+        rows = slice(self.columns, self._own)
+        terms = np.bincount(row, value * values[column], len(values))[: self._own - self.columns]
+        activity, allowed = values[rows] + terms, 1e-6 + 1e-9 * np.abs(values[rows])
+        broken = (activity < self._lower[rows] - allowed) | (activity > self._upper[rows] + allowed)
+        if (broken & (np.abs(terms) > allowed)).any():
+            raise too_small("a constraint")
+
+    def _given(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The bounds as HiGHS gets them."""
+        if self._imposed or not self._has_loose:
+            return lower, upper
+        loose_lower, loose_upper = _loose(lower, upper)
+        return np.where(loose_lower, -np.inf, lower), np.where(loose_upper, np.inf, upper)
+
+    def _impose(self, imposed: bool) -> None:
+        self._imposed = imposed
+        places = np.flatnonzero(np.logical_or(*_loose(self._lower[: self._own], self._upper[: self._own])))
+        columns, rows = places[places < self.columns], places[places >= self.columns]
+        self.set_bounds(columns, self._lower[columns], self._upper[columns])
+        self.set_row_bounds(rows - self.columns, self._lower[rows], self._upper[rows])
+
+    def _past_loose(self, answer: Answer) -> Array:
+        """How far each column and row is past a loose bound, as a share of it. Minus one if it has none."""
+        lower, upper, values = self._lower[: self._own], self._upper[: self._own], answer.values[: self._own]
+        loose_lower, loose_upper = _loose(lower, upper)
+        shares = values / np.where(loose_lower, lower, np.inf), values / np.where(loose_upper, upper, np.inf)
+        return np.maximum(*shares) - 1
+
+    def _breaks_loose(self, answer: Answer | None) -> bool:
+        held_back = self._has_loose and not self._imposed
+        return answer is not None and held_back and bool((self._past_loose(answer) > 1e-14).any())
+
+    def _rests_on_loose(self, answer: Answer) -> bool:
+        prices = np.append(answer.certificate.reduced_costs, answer.certificate.row_duals)[: self._own]
+        return bool(((self._past_loose(answer) > -1e-9) & ~(np.abs(prices) <= 1e-7)).any())
+
+
+def is_dropped(coefficients: Array) -> BoolArray:
+    """Which of them HiGHS takes for zero, although they are more than the rounding of ordinary numbers."""
+    return (np.abs(coefficients) > 1e-15) & (np.abs(coefficients) <= highs.SMALLEST)
+
+
+def too_small(place: str) -> NumericalError:
+    return NumericalError(
+        f"A coefficient in {place} is about 1e12 times smaller than those around it, so HiGHS takes it for zero, "
+        "but the answer depends on it. Make it zero, or rescale its variable."
+    )
+
+
+def _loose(lower: Array, upper: Array) -> tuple[BoolArray, BoolArray]:
+    apart = lower < upper
+    return apart & (lower < -LOOSE) & (lower > -np.inf), apart & (upper > LOOSE) & (upper < np.inf)
+
+
+def _any_loose(lower: Array, upper: Array) -> bool:
+    sizes = np.abs(np.concatenate((lower, upper)))
+    return bool(((sizes > LOOSE) & (sizes < np.inf)).any())
+
+
+def _entries_of(matrix: sparse.csr_array, first_row: int) -> Entries:
+    rows = np.repeat(first_row + np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return Entries(rows, matrix.indices.astype(np.int64), matrix.data)
+
+
+def _joined(first: Entries, second: Entries) -> Entries:
+    return Entries(*map(np.concatenate, zip(first, second, strict=True)))

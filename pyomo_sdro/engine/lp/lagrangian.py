@@ -1,0 +1,65 @@
+"""The bound that any row duals prove, however inexact the solve was that gave them.
+
+It is the sum of each dual, and of each reduced cost, times the bound that it points to. The reduced costs are computed
+from the duals, so a cut with this value and these duals' slope is valid at every state. The kernel follows the same
+rules in `kernel_check`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
+
+LOOSE = 1e7  # in the graph's units. A bound beyond it usually stands for "no limit", and its size drowns all data.
+ROUNDING = 1e-15  # of a sum, relative to the sizes of its terms
+NEGLIGIBLE = 1e-9  # in a value. It is far below what any gap resolves.
+
+
+class Entries(NamedTuple):
+    row: IntArray
+    column: IntArray
+    value: Array
+
+
+class Certificate(NamedTuple):
+    bound: float
+    row_duals: Array  # zero where they point to no bound
+    reduced_costs: Array  # likewise
+    gap: float  # between the bound and the primal value, beyond rounding and relative to the costs paid
+    residual: float  # the largest reduced cost that points to no bound, beyond rounding
+
+
+def certify(cost: Array, lower: Array, upper: Array, entries: Entries, values: Array, duals: Array) -> Certificate:
+    """`lower`, `upper` and `values` are those of the columns and then of the rows."""
+    columns = len(cost)
+    primal = values[:columns]
+    sides = np.where(duals > 0, lower[columns:], upper[columns:])
+    held = _can_price(sides, values[columns:])
+    duals, sides = duals * held, np.where(held, sides, 0.0)
+    terms = entries.value * duals[entries.row]
+    reduced = cost - np.bincount(entries.column, terms, columns)
+    sizes = np.abs(cost) + np.bincount(entries.column, np.abs(terms), columns)
+    beyond_rounding = np.abs(reduced) - 1e-13 * sizes
+    bounds = np.where(reduced > 0, lower[:columns], upper[:columns])
+    priced = _can_price(bounds, primal) & (beyond_rounding > 1e-11)
+    # What is left of the others is charged at the answer or near zero, whichever proves less. An answer far out then
+    # gives a cut that still holds where the values are ordinary.
+    near_zero = np.minimum(np.maximum(lower[:columns], 0.0), upper[:columns])
+    bounds = np.where(priced, bounds, np.where(reduced * (primal - near_zero) < 0, primal, near_zero))
+    objective, bound = float(cost @ primal), float(duals @ sides + reduced @ bounds)
+    rounding = ROUNDING * float(np.abs(duals) @ np.abs(sides) + sizes @ np.abs(bounds))
+    gap = max(abs(objective - bound) - 10 * rounding, 0.0) / (10 + float(np.abs(cost) @ np.abs(primal)))
+    bound = objective if abs(objective - bound) + rounding <= NEGLIGIBLE else bound - rounding
+    return Certificate(bound, duals, reduced * priced, gap, float(beyond_rounding[~priced].max(initial=0.0)))
+
+
+def rounding_at(slopes: Array, states: Array) -> Array:
+    """What the intercept value - slope @ state may gain by rounding, for one slope or rows of them."""
+    rounding = ROUNDING * np.abs(slopes * states).sum(axis=-1)
+    return np.where(rounding > NEGLIGIBLE, rounding, 0.0)
+
+
+def _can_price(bounds: Array, values: Array) -> BoolArray:
+    """A loose bound counts only where the answer rests on it. Rounding times such a bound would leave no proof."""
+    return np.abs(bounds) < np.maximum(LOOSE, 2 * np.abs(values))
