@@ -31,8 +31,8 @@ _CODE = (types.FunctionType, types.ModuleType, type)
 _OUTSIDE = {"open", "input", "environ", "getenv", "eval", "exec", "globals", "import_module", "argv", "connect"}
 _OUTSIDE |= {"load", "loadtxt", "genfromtxt", "fromfile", "urlopen"}
 # What defines one of SciPy's distributions. The rest of it is caches.
-_OF_SCIPY = ("dist", "name", "args", "kwds", "xk", "pk", "_histogram", "dataset", "weights", "factor", "components")
-_OF_SCIPY += ("mean", "cov", "loc", "shape", "df", "alpha", "n", "p")
+_OF_SCIPY = ["dist", "name", "args", "kwds", "xk", "pk", "_histogram", "dataset", "weights", "factor", "components"]
+_OF_SCIPY += ["mean", "cov", "loc", "shape", "df", "alpha", "n", "p"]
 
 
 def fingerprint(value: Any) -> str:
@@ -190,7 +190,8 @@ class _Walk:
             parts = [(name, getattr(value, name)) for name in _OF_SCIPY if hasattr(value, name)]
             defining = [(name, part) for name, part in parts if not isinstance(part, types.MethodType)]
             return kind, without_addresses(repr(value)), defining
-        if hasattr(kind, "is_component_type"):  # a measure or set, without the model that it belongs to
+        if hasattr(kind, "is_component_type") or kind.__module__.startswith("pyomo_sdro."):
+            # A law, or a measure or set without the model that it belongs to.
             return kind, {name: part for name, part in vars(value).items() if name != "_parent"}
         recipe = value.__reduce_ex__(4)  # what a copy of it would be made from
         if isinstance(recipe, str):

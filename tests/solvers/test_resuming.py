@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 
 import pyomo_sdro as sdro
+from pyomo_sdro.distributions.scipy_draws import ScipyDraws
 from pyomo_sdro.policy.fingerprint import UNKNOWN, fingerprint
 from tests.models import newsvendor, solve
 
@@ -135,6 +136,7 @@ HOLDERS = {
     "histogram": lambda x: stats.rv_histogram(([1, x], [0, 1, 2])),
     "joint": lambda x: stats.multivariate_normal([0, 0], [[x, 0], [0, 1]]),
     "kernel": lambda x: stats.gaussian_kde([0, 1, x]),
+    "law": lambda x: ScipyDraws(stats.truncate(stats.Normal(mu=3, sigma=1), lb=x), "demand"),
     "long array": lambda x: np.where(np.arange(5000) == 2500, x, 0),
 }
 
