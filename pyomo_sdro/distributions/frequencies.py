@@ -9,8 +9,8 @@ import pandas as pd
 from pyomo_sdro.distributions.labels import counted, folded
 from pyomo_sdro.errors import DataError, SdroWarning
 
-_COLUMN_NAMES = ("probability", "probabilities", "prob")
-_SERIES_NAMES = (*_COLUMN_NAMES, "proportion", "p", "pmf", "weight", "weights", "frequency")
+_COLUMN_NAMES = ("probability", "probabilities")
+_SERIES_NAMES = (*_COLUMN_NAMES, "proportion", "prob", "p", "pmf", "weight", "weights", "frequency")
 
 
 def is_probability(label: Any) -> bool:
@@ -47,16 +47,21 @@ def holds_probabilities(series: pd.Series, name: str) -> bool:
     return shares and numeric
 
 
+def warn_of_unread_weights(frame: pd.DataFrame, name: str) -> None:
+    """A column such as "p" may be a random value, so it is not taken for the probabilities, nor passed over."""
+    for at, label in enumerate(frame.columns):
+        if isinstance(label, str) and folded(label) in _SERIES_NAMES and sums_to_one(frame.iloc[:, at], 1e-6):
+            message = f"The column {label!r} of {name} sums to one, but the rows are read as equally likely."
+            warnings.warn(f"{message} To weigh them by it, call it 'probability'.", SdroWarning, stacklevel=5)
+
+
 def probability_column(frame: pd.DataFrame, name: str) -> Any:
     """The label of the column that says by its name, and by its sum, that it holds the rows' probabilities."""
     labels = [label for label in frame.columns if is_probability(label)]
     if frame.shape[1] == 1:
         return None
     if len(labels) != 1:
-        for label, column in frame.items():
-            if isinstance(label, str) and folded(label) in _SERIES_NAMES and sums_to_one(column, 1e-6):
-                message = f"The column {label!r} of {name} sums to one, but the rows are read as equally likely."
-                warnings.warn(f"{message} To weigh them by it, call it 'probability'.", SdroWarning, stacklevel=4)
+        warn_of_unread_weights(frame, name)
         return None
     if sums_to_one(frame[labels[0]]):
         return labels[0]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_sdro.common.arrays import Array
-from pyomo_sdro.distributions.frequencies import is_probability
+from pyomo_sdro.distributions.frequencies import is_probability, warn_of_unread_weights
 from pyomo_sdro.distributions.inputs import as_table, numbers, plain
 from pyomo_sdro.distributions.labels import folded
 from pyomo_sdro.distributions.stage_labels import StageLabels, in_time
@@ -46,7 +46,10 @@ def without_probabilities(frame: pd.DataFrame) -> tuple[pd.DataFrame, Array | No
     values = frame.loc[:, [label not in (weight, path) for label in frame.columns]]
     if path is not None:
         values = values.set_axis(pd.Index(frame[path]))
-    return values, None if weight is None else numbers(frame[weight], "The probabilities of the paths")
+    if weight is None:
+        warn_of_unread_weights(values, "the paths")
+        return values, None
+    return values, numbers(frame[weight], "The probabilities of the paths")
 
 
 def read_paths(frame: Any, name: str | None = None, stages: StageLabels | None = None) -> Paths:
@@ -138,6 +141,8 @@ def _tidy(frame: pd.DataFrame) -> Paths:
         tables.append(_filled(table.loc[paths], label))
     turns = pd.Series(pd.Index(order, tupleize_cols=False).get_indexer(frame[stage]))
     agreed = evident or not (turns.groupby(frame[path].to_numpy()).diff() < 0).any()
+    if weight is None:
+        warn_of_unread_weights(frame.drop_duplicates([path]), "the paths")
     probabilities = None if weight is None else _probabilities(frame, path, weight, paths)
     return Paths(paths, order, tables, probabilities, None, "" if agreed else "the paths list them in different orders")
 

@@ -81,6 +81,7 @@ def test_named_stages_in_a_sorted_table(labels):
         (TIDY.replace(dict(zip(DAYS, "xyz", strict=True))).sort_values("d"), "different orders"),
         (HISTORY.set_axis([DAYS[1], "then", "last"], axis=1), "only some"),
         (np.ma.masked_equal(HISTORY.to_numpy(), 5), "masked"),
+        (HISTORY.set_axis(["d", "e", "f"], axis=1), "Several stages have 'd'"),
         ({"e": HISTORY}, "'e'"),
     ],
 )
@@ -140,6 +141,13 @@ def test_paths_count_by_their_probabilities(paths):
     policy = solve("extensive", newsvendor()).policy
     simulation = policy.simulate(paths)
     assert simulation.estimate.mean == policy.simulate(simulation.frame).estimate.mean == pytest.approx(-260)
+
+
+def test_weights_under_another_name_are_warned_of():
+    policy, paths = solve("extensive", newsvendor()).policy, WEIGHED.rename(columns={"probability": "p"})
+    for table in (paths, paths.assign(path=range(3), stage="sell")):
+        with pytest.warns(sdro.SdroWarning, match="call it 'probability'"):
+            assert policy.simulate(table).probabilities is None
 
 
 def test_studies_and_plots_weigh_the_paths():

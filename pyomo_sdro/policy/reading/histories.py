@@ -70,22 +70,29 @@ class _Reader:
             return self._outcomes(table)
         if isinstance(table, Mapping):
             return self._by_name(table)
+        table = self._turned(table)
+        return self._observations(table) or self._staged(table)
+
+    def _turned(self, table: Any) -> Any:
+        """Bring a Series or table whose rows are stages into one of the usual layouts."""
         if isinstance(table, pd.Series):
             if "stage" in map(folded, table.index.names) or self._names_stages(table.index):
                 table = table.to_frame(table.name if self._is_name(table.name) else ONLY)
             elif len(self.random) != 1 and not counted(table.index):
-                table = table.to_frame().T
-        untidy = isinstance(table, pd.DataFrame) and not is_tidy(table)
-        if untidy and not self._names_stages(table.columns):
-            one_path = any(
-                label == ONLY or (isinstance(label, str) and self._is_name(label)) for label in table.columns
+                return table.to_frame().T
+        if not isinstance(table, pd.DataFrame) or is_tidy(table) or self._names_stages(table.columns):
+            return table
+        words = [label for label in table.columns if isinstance(label, str) and not label.isdigit()]
+        recurring = [word for word in words if self._spans_stages(word)]
+        if self._names_stages(table.index) or (recurring and self._stages.name_all(table.index)):
+            one_path = ONLY in words or any(map(self._is_name, words))
+            return table.set_axis(table.index.to_flat_index()).rename_axis("stage") if one_path else table.T
+        if recurring:
+            raise DataError(
+                f"Several stages have {recurring[0]!r}, and the paths do not say which is meant. Add the columns "
+                "'path' and 'stage', or use full names."
             )
-            numbered = len(self.random) > 1 and any(
-                isinstance(label, str) and self._spans_stages(label) for label in table.columns
-            )
-            if self._names_stages(table.index) or (numbered and self._stages.name_all(table.index)):
-                table = table.set_axis(table.index.to_flat_index()).rename_axis("stage") if one_path else table.T
-        return self._observations(table) or self._staged(table)
+        return table
 
     def _is_distribution(self, table: Any) -> bool:
         if isinstance(table, Mapping):
@@ -102,8 +109,8 @@ class _Reader:
         return any(label in names for names in self.names.values())
 
     def _names_stages(self, labels: pd.Index) -> bool:
-        """Whether labels name all random stages. Numbers and a single stage's date may do so by chance."""
-        if labels.dtype.kind in "iuf" or (len(self.random) < 2 and len(labels) > len(self._graph.stages)):
+        """Whether labels name all random stages. Numbers may do so by chance, and so may one date of many."""
+        if labels.dtype.kind in "iuf" or (len(self.random) < 2 and not self._stages.name_all(labels)):
             return False
         return bool(self.random) and set(self.random) <= set(self._stages.find(list(labels)))
 
@@ -172,18 +179,14 @@ class _Reader:
         """A dict of a table's columns, or of a table for each RandomVar or for each stage."""
         if not parts:
             raise DataError("There are no paths to simulate.")
-        nested = {key for key, part in parts.items() if isinstance(part, Mapping) or np.ndim(part) > 1}
-        if not nested and not (len(self.random) > 1 and all(map(self._spans_stages, parts))):
+        nested = any(isinstance(part, Mapping) or np.ndim(part) > 1 for part in parts.values())
+        if not nested and not all(map(self._spans_stages, parts)):
             columns = in_common_rows(
                 {key: np.atleast_1d(part) if np.isscalar(part) else part for key, part in parts.items()}
             )
             if len({len(column) for column in columns.values()}) > 1:
                 raise DataError(f"The columns {listing(list(map(str, parts)))} of the paths differ in length.")
-            if (
-                len(self.random) == 1
-                and not is_tidy(pd.DataFrame(columns=list(parts)))
-                and any(map(self._spans_entries, parts))
-            ):
+            if len(self.random) == 1 and "stage" not in map(folded, parts) and any(map(self._spans_entries, parts)):
                 return self._of_components(columns)
             return self.read(pd.DataFrame({key: np.asarray(column) for key, column in columns.items()}))
         parts = {key: _frame_of(part) if isinstance(part, Mapping) else part for key, part in parts.items()}
