@@ -13,7 +13,7 @@ from pyomo_sdro.common.text import PathLike
 from pyomo_sdro.distributions.inputs import is_parameter, plain
 from pyomo_sdro.engine.parallel.workers import one_thread, start_workers
 from pyomo_sdro.errors import OptionError, PolicyError, SdroWarning, TooLargeError, listing
-from pyomo_sdro.graph.outcomes import MOST_NUMBERS, Stream, generator, sampled
+from pyomo_sdro.graph.outcomes import MOST_NUMBERS, Stream, generator, sampled, tree_sizes
 from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.graph.scaling import Prepared, prepare
 from pyomo_sdro.policy import scenarios as sources
@@ -121,7 +121,8 @@ class Policy:
                 f"The policy has no decision on {len(trace.reasons)} of {len(scenarios)} paths. On path {path}, "
                 f"{trace.reasons[path]} Add a penalised slack to the model, or pass allow_infeasible=True."
             )
-        return Simulation(graph, scenarios, kept, trace)
+        random = is_number(paths) and (distribution is not None or tree_sizes(graph)[-1] > 1)
+        return Simulation(graph, scenarios, kept, trace, random)
 
     def decide(self, stage: Any = None, state: Any = None, values: Any = None, node: Any = None) -> Decision:
         """Return the decision of one stage: by default, the first.

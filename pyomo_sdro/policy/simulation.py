@@ -17,10 +17,13 @@ from pyomo_sdro.policy.rollout import Trace
 _RESERVED = ("path", "stage", "node", "stage_cost", "probability", "scenario")
 
 
-def mean_of(values: Array, probabilities: Array | None) -> Interval:
-    """The interval for the mean over paths. With probabilities, each path's deviation counts by its weight."""
+def mean_of(values: Array, probabilities: Array | None, random: bool = False) -> Interval:
+    """The interval for the mean over paths. With probabilities, each path's deviation counts by its weight.
+
+    Paths that were drawn at `random` may have missed an outcome, so their interval is never a point.
+    """
     if probabilities is None:
-        return Interval.of(values)
+        return Interval.of(values).allowing_for_unseen(len(values)) if random else Interval.of(values)
     values, weights = values[probabilities > 0], probabilities[probabilities > 0]
     mean = float(weights @ values)
     return Interval.of(mean + len(values) * weights * (values - mean) if np.isfinite(mean) else values, mean)
@@ -36,12 +39,14 @@ class Simulation:
         infeasible: For each path without a feasible decision, the reason.
     """
 
-    def __init__(self, graph: PolicyGraph, scenarios: Scenarios, kept: list[IntArray], trace: Trace) -> None:
+    def __init__(
+        self, graph: PolicyGraph, scenarios: Scenarios, kept: list[IntArray], trace: Trace, random: bool = False
+    ) -> None:
         self._graph, self._scenarios, self._kept, self._trace = graph, scenarios, kept, trace
         self.sense = graph.sense
         self.costs: Array = graph.sense * trace.totals + 0.0
         self.probabilities = scenarios.probabilities
-        self.estimate = mean_of(self.costs, self.probabilities)
+        self.estimate = mean_of(self.costs, self.probabilities, random)
         self.infeasible = trace.reasons
 
     @cached_property

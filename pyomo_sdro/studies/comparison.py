@@ -11,7 +11,7 @@ from pyomo_sdro.common.checks import is_count, is_number
 from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.drivers.request import has_one_start
 from pyomo_sdro.errors import OptionError, PolicyError, listing
-from pyomo_sdro.graph.outcomes import Stream, generator
+from pyomo_sdro.graph.outcomes import Stream, generator, tree_sizes
 from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.scaling import prepare
@@ -80,14 +80,14 @@ def compare(
     scenarios = (
         drawn(graph, int(paths), generator(seed, Stream.SIMULATION)) if is_number(paths) else given(graph, paths)
     )
-    chances = scenarios.probabilities
+    chances, random = scenarios.probabilities, is_number(paths) and tree_sizes(graph)[-1] > 1
     for name, candidate in candidates.items():
         policy = _policy(graph, name, candidate, solver, {"seed": seed, **options})
         costs = totals(policy, relocated(scenarios, graph, policy._prepared.declared))
         first = costs if first is None else first
         difference = mean_of(costs - first, chances) if np.isfinite(first).all() else Interval(np.nan, np.nan, np.nan)
         figures = (
-            *mean_of(costs, chances).times(graph.sense),
+            *mean_of(costs, chances, random).times(graph.sense),
             graph.sense * tail(costs, alpha, chances),
             *difference.times(graph.sense),
         )

@@ -19,6 +19,7 @@ from pyomo_sdro.graph.outcomes import Stream, generator, sampled
 from pyomo_sdro.graph.paths import listed_or_drawn
 from pyomo_sdro.graph.policy_graph import Node, PolicyGraph
 from pyomo_sdro.graph.scaling import Prepared
+from pyomo_sdro.policy.simulation import mean_of
 from pyomo_sdro.solvers.plugin import solve_graph
 from pyomo_sdro.studies.study import Study, solved, totals, with_first_decision
 from pyomo_sdro.transform.decompose import decompose
@@ -92,7 +93,7 @@ def value_of_information(model: Any, solver: str = "sdro", paths: int = 2000, **
     )
 
     def figure(costs: Array, sense: int) -> Interval:
-        return (Interval(*[float(chances @ costs)] * 3) if exact else Interval.of(costs)).times(sense)
+        return (Interval(*[float(chances @ costs)] * 3) if exact else mean_of(costs, None, random=True)).times(sense)
 
     rows = {
         "plan for the mean": figure(naive, graph.sense),

@@ -192,3 +192,11 @@ def test_a_state_at_the_first_stage_is_refused():
         with pytest.raises(sdro.PolicyError, match="first stage, buy"):
             policy.decide(state=state)
     assert policy.decide(state={})["order"] == pytest.approx(100)
+
+
+def test_draws_that_missed_a_rare_outcome_do_not_give_a_point():
+    model = newsvendor({100: 1 - 1e-6, 0: 1e-6})
+    policy = solve("extensive", model).policy
+    assert policy.simulate(50).estimate.high > -300 + 500e-6
+    assert sdro.compare(model, {"all": {"order": 100}}, 50)["high"]["all"] > -300 + 500e-6
+    assert solve("extensive", newsvendor([100])).policy.simulate(50).estimate.half_width == pytest.approx(0, abs=1e-9)
