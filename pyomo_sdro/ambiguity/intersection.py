@@ -10,6 +10,7 @@ from pyomo_sdro.ambiguity.base import Ambiguity
 from pyomo_sdro.ambiguity.divergence import Divergence
 from pyomo_sdro.ambiguity.region import Region
 from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.errors import UnsupportedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,13 @@ class Intersection(Ambiguity):
     """All parts range over the same points, the extra points of any of them included."""
 
     parts: tuple[Ambiguity, ...]
+
+    def __post_init__(self) -> None:
+        if any(part.whole_ball for part in self.parts):
+            raise UnsupportedError(
+                "Wasserstein with bounds cannot be intersected with another set, since those range over listed points. "
+                "Use it alone, or leave bounds out and list the points that weight may move to in support=."
+            )
 
     @property
     def linear(self) -> bool:

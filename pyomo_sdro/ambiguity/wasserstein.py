@@ -12,7 +12,7 @@ from pyomo_sdro.ambiguity.base import Ambiguity, PerNominal, Search, deviations
 from pyomo_sdro.ambiguity.region import Region
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.checks import check_number, finite_array, is_number
-from pyomo_sdro.errors import ModelError, TooLargeError
+from pyomo_sdro.errors import ModelError, TooLargeError, UnsupportedError
 
 _MOST_PAIRS = 4_000_000
 
@@ -25,6 +25,7 @@ class Wasserstein(Ambiguity):
     norm: Any = 1
     scale: Any = None  # divides each entry: a number, (dimension,) or "std"
     support: Any = None  # (extra, dimension)
+    bounds: Any = None  # (2, dimension): low and high ends. NaN for an entry that keeps to a tree's or chain's nodes.
 
     def __post_init__(self) -> None:
         check_number(self, "radius", 0)
@@ -41,8 +42,15 @@ class Wasserstein(Ambiguity):
                 raise ModelError(f"Wasserstein: scale must be positive, but holds {self.scale.min():g}.")
         if self.support is not None:
             object.__setattr__(self, "support", finite_array(self.support, "Wasserstein: the points of support"))
+        if self.support is not None and self.bounds is not None:
+            raise ModelError("Wasserstein: with bounds, weight can reach every point in the box. Leave support out.")
 
     def check_dimension(self, dimension: int) -> None:
+        if self.bounds is not None and self.norm != 1 and dimension > 1:
+            raise UnsupportedError(
+                f"Wasserstein: bounds are solved in norm 1, not in norm {self.norm:g}. Use norm=1, or leave bounds "
+                "out and list the points that weight may move to in support=."
+            )
         if isinstance(self.scale, np.ndarray) and self.scale.shape not in ((), (dimension,)):
             raise ModelError(f"Wasserstein: scale needs one number, or {dimension}: one for each random value.")
         if self.support is not None and self.support.size and self.support.shape[1:] != (dimension,):
@@ -52,15 +60,27 @@ class Wasserstein(Ambiguity):
     def extra_points(self) -> Array | None:
         return self.support if self.radius > 0 and self.support is not None and self.support.size else None
 
+    @property
+    def whole_ball(self) -> bool:
+        return self.bounds is not None and self.radius > 0
+
+    def _refuse_whole_ball(self) -> None:
+        if self.whole_ball:
+            raise UnsupportedError(
+                "With bounds, Wasserstein moves weight to values that are in no list, and only a decomposition can "
+                "search for those. Solve with 'sdro', or leave bounds out and list such points in support=."
+            )
+
     def mixes(self, points: Array) -> bool:
         return not isinstance(self.scale, str)
 
     def own_variables(self, outcomes: int) -> int:
-        return outcomes**2
+        return 0 if self.whole_ball else outcomes**2
 
     def search(self, points: Array) -> Search:
         from pyomo_sdro.ambiguity.transport import Transport
 
+        self._refuse_whole_ball()
         if not isinstance(self.scale, str):
             return Transport(points if self.scale is None else points / self.scale, self.norm, self.radius)
         return PerNominal(
@@ -69,16 +89,21 @@ class Wasserstein(Ambiguity):
             )
         )
 
+    def scales(self, points: Array, probabilities: Array) -> Array:
+        """What each entry is divided by."""
+        if isinstance(self.scale, str):
+            return deviations(points, probabilities)
+        return np.broadcast_to(1.0 if self.scale is None else self.scale, points.shape[1])
+
     def _scaled(self, points: Array, probabilities: Array) -> Array:
         points = points[: len(probabilities)]
-        if isinstance(self.scale, str):
-            return points / deviations(points, probabilities)
-        return points if self.scale is None else points / self.scale
+        return points / self.scales(points, probabilities)
 
     def region(self, points: Array, probabilities: Array) -> Region:
         """The own variables are the weight moved from each source to each target."""
         from scipy.spatial.distance import cdist
 
+        self._refuse_whole_ball()
         count, sources = len(points), np.flatnonzero(probabilities > 0)
         if count * len(sources) > _MOST_PAIRS:
             raise TooLargeError(

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_sdro.ambiguity.base import Ambiguity
 from pyomo_sdro.ambiguity.region import Region
+from pyomo_sdro.ambiguity.wasserstein import Wasserstein
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import EmptySetError, UnsupportedError
 from pyomo_sdro.risk.kinked import Kinked
@@ -75,6 +76,11 @@ class Criterion:
         """The plainest criterion under which the same outcomes must be feasible."""
         beyond_nominal = self.support is not None or self.whole_ball
         return replace(self, risk=None) if beyond_nominal else Criterion(discount=self.discount)
+
+    def on_listed_points(self) -> "Criterion":
+        """The same, with a whole ball narrowed to the distributions on the listed points. That never raises a value."""
+        ball = self.ambiguity
+        return replace(self, ambiguity=replace(ball, bounds=None)) if isinstance(ball, Wasserstein) else self
 
     def in_units(self, unit: float) -> "Criterion":
         """Return G with G(Z / unit) = F(Z) / unit, for a positive unit."""

@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from pyomo_sdro.ambiguity.wasserstein import Wasserstein
 from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
 from pyomo_sdro.distributions.law import FiniteLaw
 from pyomo_sdro.errors import ModelError, TooLargeError
@@ -14,6 +15,7 @@ from pyomo_sdro.graph.stage import Factor, StageProblem
 
 MOST_OUTCOMES = 10_000  # of a stage's independent randomness, for it to be solved as declared
 MOST_NUMBERS = 200_000_000  # in the draws of all stages, or in one list of outcomes
+_MOST_GRID, _MOST_LAST_GRID = 1000, 100  # points of a whole ball that are listed, beyond three an observation
 
 
 class Stream(IntEnum):
@@ -50,6 +52,21 @@ def listable(graph: PolicyGraph) -> bool:
     return all(noise_size(stage) <= MOST_OUTCOMES for stage in graph.stages)
 
 
+def ball_grid(graph: PolicyGraph, index: int, observations: float) -> float | None:
+    """At most how many points a node's whole ball gives each child, or None if they are searched for, not listed."""
+    node = graph.nodes[index]
+    assert isinstance(ball := node.criterion.ambiguity, Wasserstein)
+    last, ends = node.stage + 2 == len(graph.stages), ball.bounds[:, ball.bounds[0] < ball.bounds[1]]
+    closed = np.isfinite(ends).sum(axis=0).tolist()
+    patterns, corners = math.prod(1 + count for count in closed), math.prod(closed)
+    if patterns > _MOST_GRID or math.isinf(observations):
+        return None
+    size = observations * (patterns - corners) + corners  # the observations share the corners of the box
+    if size > 3 * observations + (_MOST_LAST_GRID if last else _MOST_GRID):
+        return None
+    return size + (0 if last else int(np.isinf(ends).sum()))
+
+
 def tree_sizes(graph: PolicyGraph, start: int = ROOT) -> list[float]:
     """How many histories lead from a node to each later stage. The last is the number of paths."""
     if graph.cycle is not None:
@@ -59,8 +76,11 @@ def tree_sizes(graph: PolicyGraph, start: int = ROOT) -> list[float]:
         noise, following = noise_size(stage), dict[int, float]()
         for index, count in reach.items():
             node = graph.nodes[index]
+            each = noise
+            if node.criterion.whole_ball:
+                each = ball_grid(graph, index, noise) or (noise if stage is graph.stages[-1] else 3 * noise)
             for child in node.children.tolist():
-                following[child] = following.get(child, 0.0) + count * noise
+                following[child] = following.get(child, 0.0) + count * each
             if (support := node.criterion.support) is not None:
                 following[int(node.children[0])] += count * len(support)
         reach = following

@@ -2,8 +2,6 @@
 
 from typing import Any, ClassVar
 
-import pandas as pd
-
 from pyomo_sdro.ambiguity import chi_squared, delage_ye, kullback_leibler, moments, total_variation, wasserstein
 from pyomo_sdro.ambiguity.base import Ambiguity
 from pyomo_sdro.ambiguity.custom import CustomSet
@@ -12,6 +10,7 @@ from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import ModelError
 from pyomo_sdro.graph.names import Names
 from pyomo_sdro.modeling.arguments import current, read, waits
+from pyomo_sdro.modeling.bounds import read_bounds, refuse_bounds_as_support
 from pyomo_sdro.modeling.declaration import Declaration
 
 
@@ -75,18 +74,27 @@ class Wasserstein(AmbiguitySet):
         norm: 1, 2 or "inf", over the stage's random vector.
         scale: Divides each entry first: a number, one number an entry (by name or position), or "std".
         support: More points that weight may move to, one a row (by name or position).
+        bounds: A box in which weight may move anywhere, as (low, high) or as a dict with a pair for each name. An
+            end is a number, one number an entry, or None for no limit.
     """
 
     _definition = wasserstein.Wasserstein
 
-    def __init__(self, radius: float, norm: float | str = 1, scale: Any = None, support: Any = None) -> None:
-        later = ["support"] if isinstance(scale, str | int | float) else ["support", "scale"]
-        self._declare(*later, radius=radius, norm=norm, scale=scale, support=support)
+    bounds: Any = None
+
+    def __init__(
+        self, radius: float, norm: float | str = 1, scale: Any = None, support: Any = None, bounds: Any = None
+    ) -> None:
+        later = ["support", "bounds"] + ([] if isinstance(scale, str | int | float) else ["scale"])
+        self._declare(*later, radius=radius, norm=norm, scale=scale, support=support, bounds=bounds)
 
     def resolve(self, names: Names) -> Ambiguity:
+        refuse_bounds_as_support(self.support)
         scale, support = current(self.scale), current(self.support)
         scale = scale if scale is None or isinstance(scale, str) else names.vector(scale, broadcast=True)
-        return read(self, self._definition, scale=scale, support=None if support is None else names.table(support))
+        support = None if support is None else names.table(support)
+        bounds = None if self.bounds is None else read_bounds(current(self.bounds), names)
+        return read(self, self._definition, scale=scale, support=support, bounds=bounds)
 
 
 class MomentMatching(AmbiguitySet):
@@ -112,8 +120,7 @@ class DelageYe(AmbiguitySet):
 
     def resolve(self, names: Names) -> Ambiguity:
         mean, covariance = current(self.mean), current(self.covariance)
-        if isinstance(covariance, pd.DataFrame):
-            covariance = names.table(covariance)[names.column_order(list(covariance.index))]
+        covariance = None if covariance is None else names.matrix(covariance)
         return read(self, self._definition, mean=None if mean is None else names.vector(mean), covariance=covariance)
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.control.verdicts import Infeasible
 from pyomo_sdro.engine.lp.cut_pool import CutPool
@@ -82,6 +83,10 @@ class ValueModel:
     def cut_count(self) -> int:
         return sum(pool.count for pool in self.pools.values())
 
+    def drive(self, algorithm: Callable[[], None], run: Run) -> None:
+        """Run a driver's algorithm on this model."""
+        algorithm()
+
     def search_generator(self, *key: int) -> np.random.Generator:
         """For sampling paths. A resumed run has more cuts, and so does not repeat the paths of the one before."""
         return generator(self.settings.seed, Stream.SEARCH, self.settings.replication, self.cut_count, *key)
@@ -106,9 +111,8 @@ class ValueModel:
 
     def new_solver(self, node: int, kernel: bool = False, mip: tuple[float, Callable] | None = None) -> StageSolver:
         place, last = self.graph.nodes[node], self.is_last(node)
-        return StageSolver(
-            self.data[place.stage], CutPool(0) if last else self.pool(node), "" if last else place.name, kernel, mip
-        )
+        pool, name = (CutPool(0), "") if last else (self.pool(node), place.name)
+        return StageSolver(self.data[place.stage], pool, name, kernel, mip, self.check)
 
     def branching(self, node: int) -> Branching:
         if node not in self._branchings:

@@ -1,0 +1,170 @@
+"""An observation's best move in the last stage, by a mixed-integer program over the LP's duals.
+
+The cost is the highest of sides(point) @ y over multipliers y >= 0 of the finite bounds, and sides is affine. Each
+closed end has a binary that says whether the entry goes there. Its big-M is the range of the entry's slope over the
+vertices of the duals, which LPs prove.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.common import highs
+from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.ball.reach import SIGNS
+from pyomo_sdro.engine.ball.recourse import Recourse
+
+_MOST_ENDS, _MOST_SIZE = 100, 1000  # binaries, and rows and columns of the stage
+_MOST_NODES, _MOST_BRANCHES = 2000, 200  # for one program, and for the range of one slope
+_MOST_WORK = 3_000_000  # simplex iterations in all, with an allowance for each program's start
+_START = 300
+
+
+class TooHard(Exception):
+    """The search cannot be exact at a reasonable cost."""
+
+
+class _Duals:
+    """The multipliers 0 <= y <= limit with matrix @ y = cost, and the range (2, dimension) of y @ derivatives."""
+
+    def __init__(
+        self, matrix: sparse.csr_array, cost: Array, limit: float, derivatives: Array, check: Callable
+    ) -> None:
+        self.matrix, self.cost, self.limit, self.derivatives, self._check = matrix, cost, limit, derivatives, check
+        count = matrix.shape[1]
+        self._all, zeros = highs.indices(np.arange(count)), np.zeros(count)
+        self._vertices = highs.create(zeros, zeros, zeros, matrix, cost, cost, presolve="off")
+        sides = np.append(np.zeros(len(cost)), 1.0)
+        cone = sparse.vstack([matrix, sparse.csr_array(np.ones((1, count)))], format="csr")
+        self._rays = highs.create(zeros, zeros, zeros, cone, 0 * sides, sides, presolve="off")
+        self.has_rays = False
+        self.range = np.array([[sign * self._highest(sign * slope) for slope in derivatives.T] for sign in SIGNS])
+
+    def _maximise(self, model: highs.Highs, slope: Array, upper: Array) -> float:
+        model.changeColsCost(len(slope), self._all, -slope)
+        model.changeColsBounds(len(slope), self._all, np.zeros(len(slope)), upper)
+        return -model.getObjectiveValue() if highs.run(model, self._check) == highs.OPTIMAL else -np.inf
+
+    def _highest(self, slope: Array) -> float:
+        """No vertex is positive wherever a ray is. So branch on which multiplier of a rising ray is zero."""
+        highest, stack = -np.inf, [np.full(len(slope), self.limit)]
+        size = np.abs(slope).max(initial=0.0) or 1.0
+        for _ in range(_MOST_BRANCHES):
+            upper = stack.pop()
+            if self.limit == np.inf and self._maximise(self._rays, slope / size, upper) > 1e-9:
+                self.has_rays = True
+                support = np.flatnonzero(np.array(self._rays.getSolution().col_value) > 1e-11)
+                stack += [np.where(self._all == zero, 0.0, upper) for zero in support]
+            else:
+                highest = max(highest, size * self._maximise(self._vertices, slope / size, upper))
+            if not stack and np.isfinite(highest):
+                return highest
+            if not stack:
+                break
+        raise TooHard
+
+
+class MixedSearch:
+    def __init__(self, recourse: Recourse) -> None:
+        self._recourse, self._reach, self._work = recourse, recourse.reach, 0
+        self._duals: _Duals | None = None
+
+    @property
+    def applies(self) -> bool:
+        reach, pattern, stage = self._reach, self._recourse.data.pattern, self._recourse.data.stage
+        small = reach.closed.sum() <= _MOST_ENDS and len(stage.rows) + len(stage.columns) <= _MOST_SIZE
+        fixed = not len(pattern.cost_columns) + len(pattern.entry_rows)
+        return bool(reach.last and fixed and small and 4 * _START * len(reach.rows) <= _MOST_WORK)
+
+    def prepare(self, state: Array) -> IntArray | None:
+        """Write the duals at a state. Return the signs of the first observation's move to an infeasible corner."""
+        reach, stage, check = self._reach, self._recourse.data.stage, self._recourse.model.check
+        steps = np.maximum(reach.rooms[:, 0].max(axis=0), 1e-300)
+        steps = np.where(reach.rooms[0, 0] > reach.rooms[1, 0], -steps, steps)
+        sides, costs = self._sides(np.vstack([reach.points, reach.points[0] + np.diag(steps)]), state)
+        finite, count = np.isfinite(sides[0]), len(reach.rows)
+        if (np.isfinite(sides) != finite).any():
+            raise TooHard
+        self._at_observations, self._costs = sides[:count, finite], costs[:count]
+        self._direct = self._recourse.direct_slopes(state)
+        derivatives = (sides[count:, finite] - sides[0, finite]).T / steps * reach.closed.any(axis=0)
+        if self._duals is None or not np.allclose(self._duals.derivatives, derivatives, rtol=1e-10, atol=0):
+            identity = sparse.eye_array(len(stage.columns))
+            matrix = sparse.hstack([stage.matrix.T, -stage.matrix.T, identity, -identity], format="csr")[:, finite]
+            self._duals = _Duals(matrix, stage.cost, np.inf, derivatives, check)
+            # Along a ray of the duals, the value is infinite where the LP is infeasible.
+            self._cone = _Duals(matrix, 0 * stage.cost, 1.0, derivatives, check) if self._duals.has_rays else None
+        if self._cone is None:
+            return None
+        violations, signs = self._best(self._cone, reach.rows[:1], np.zeros(len(steps)), 0.0)
+        return signs if violations[0] > 1e-7 else None
+
+    def _sides(self, points: Array, state: Array) -> tuple[Array, Array]:
+        data, members = self._recourse.data, np.arange(len(points))
+        realisations = data.fill(points)
+        shift, costs = data.effect(realisations, members, state[None])
+        whole = data.everywhere(realisations, members, shift)
+        return np.hstack([whole.row_lower, -whole.row_upper, whole.lower, -whole.upper]), costs
+
+    def best(self, price: float) -> tuple[Array, IntArray]:
+        """For each observation, the highest cost less price * distance, and the signs of the move that has it."""
+        assert self._duals is not None
+        values, signs = self._best(self._duals, self._reach.rows, self._direct, price)
+        return values + self._costs, signs
+
+    def _best(self, duals: _Duals, rows: IntArray, direct: Array, price: float) -> tuple[Array, IntArray]:
+        reach = self._reach
+        shifts = SIGNS[:, None] * direct - price * reach.unit
+        most = SIGNS[:, None] * duals.range + shifts
+        least = SIGNS[:, None] * duals.range[::-1] + shifts
+        ends = np.nonzero(reach.closed & (most > 0))
+        model = _program(
+            duals, (duals.derivatives[:, ends[1]] * SIGNS[ends[0]]).T, shifts[ends], least[ends], most[ends]
+        )
+        values, signs = np.zeros(len(rows)), np.zeros((len(rows), len(direct)), dtype=np.int64)
+        for place, row in enumerate(rows):
+            self._recourse.model.check()
+            gains = np.append(self._at_observations[row], reach.rooms[:, row][ends])
+            model.changeColsCost(len(gains), highs.indices(np.arange(len(gains))), -gains)
+            verdict, info = highs.attempt(model), model.getInfo()
+            self._work += _START + info.simplex_iteration_count
+            if verdict != highs.OPTIMAL or self._work > _MOST_WORK:
+                raise TooHard
+            values[place] = -(info.mip_dual_bound if len(ends[0]) else model.getObjectiveValue())
+            taken = np.array(model.getSolution().col_value)[duals.matrix.shape[1] : len(gains)] > 1e-9
+            signs[place, ends[1][taken]] = SIGNS[ends[0][taken]]
+        return values, signs
+
+
+def _program(duals: _Duals, slopes: Array, shifts: Array, least: Array, most: Array) -> highs.Highs:
+    """The columns are the multipliers, each end's gain a unit, and its binary.
+
+    An end's margin slopes @ y + shift lies from `least` to `most`. The gain is at most that if taken, and else zero.
+    """
+    count, ends, identity = duals.matrix.shape[1], len(most), sparse.eye_array(len(most))
+    blocks = [
+        [duals.matrix, None, None],
+        [sparse.csr_array(duals.derivatives.T), None, None],
+        [None, identity, -identity * most],
+        [sparse.csr_array(-slopes), identity, -identity * least],
+    ]
+    slack = 1e-9 * np.abs(duals.range).max(axis=0)
+    return highs.create(
+        np.zeros(count + 2 * ends),
+        np.zeros(count + 2 * ends),
+        np.concatenate([np.full(count, duals.limit), most, np.ones(ends)]),
+        sparse.block_array(blocks, format="csr"),
+        np.concatenate([duals.cost, duals.range[0] - slack, np.full(2 * ends, -np.inf)]),
+        np.concatenate([duals.cost, duals.range[1] + slack, np.zeros(ends), shifts - least]),
+        np.arange(count + 2 * ends) >= count + ends,
+        mip_rel_gap=1e-9,
+        mip_abs_gap=1e-7,
+        mip_feasibility_tolerance=1e-8,
+        mip_max_nodes=_MOST_NODES,
+        mip_heuristic_effort=0.0,
+        mip_heuristic_run_feasibility_jump=False,
+        mip_heuristic_run_rins=False,
+        mip_heuristic_run_rens=False,
+        mip_heuristic_run_root_reduced_cost=False,
+    )
