@@ -19,7 +19,7 @@ TOLERANCES: dict[str, Any] = {
 
 def maximise(model: highs.Highs, costs: Array) -> Array:
     """Return the weights, which are the model's first columns, with the highest mean cost."""
-    model.changeColsCost(len(costs), highs.indices(np.arange(len(costs))), -standardised(costs))
+    highs.set_costs(model, highs.indices(np.arange(len(costs))), -standardised(costs))
     if highs.run(model) != highs.OPTIMAL:
         raise EmptySetError("holds no distribution")
     return distribution(np.array(model.getSolution().col_value[: len(costs)]))

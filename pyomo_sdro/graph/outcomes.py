@@ -56,7 +56,7 @@ def ball_grid(graph: PolicyGraph, index: int, observations: float) -> float | No
     """At most how many points a node's whole ball gives each child, or None if they are searched for, not listed."""
     node = graph.nodes[index]
     assert isinstance(ball := node.criterion.ambiguity, Wasserstein)
-    last, ends = node.stage + 2 == len(graph.stages), ball.bounds[:, ball.bounds[0] < ball.bounds[1]]
+    last, ends = graph.is_last(graph.following(node.stage)), ball.bounds[:, ball.bounds[0] < ball.bounds[1]]
     closed = np.isfinite(ends).sum(axis=0).tolist()
     patterns, corners = math.prod(1 + count for count in closed), math.prod(closed)
     if patterns > _MOST_GRID or math.isinf(observations):

@@ -17,7 +17,8 @@ from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.graph.outcomes import Outcomes
 from pyomo_sdro.risk.oracle import Weights
 
-_MOST_NUMBERS = 10_000_000  # in what a ball remembers
+_MOST_NUMBERS = 10_000_000  # in the minorants that a ball keeps
+_RECENT = 8  # states whose worst distribution is kept
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,10 @@ class Ball(ABC):
         """For each move, the outcome that stands for it, and its own minorant and point."""
         value = float(spending.weights @ values) + spending.offset + spending.escape * steepest.rise
         weights = np.bincount(members, spending.weights, len(self.outcomes.points)).astype(float)
+        discount = self.reach.discount
         return Worst(
-            Weights(weights, spending.offset, value),
-            spending.weights @ slopes + spending.escape * steepest.slope,
+            Weights(weights, discount * spending.offset, discount * value),
+            discount * (spending.weights @ slopes + spending.escape * steepest.slope),
             points,
             self.outcomes.nodes[members],
             spending.weights,
@@ -101,11 +103,8 @@ class ListedBall(Ball):
     def _distances(self, points: Array) -> Array:
         return np.abs(points[self._places] - self.reach.points) @ self.reach.unit
 
-    def _points_at(self, state: Array) -> Array:
-        return self.outcomes.points
-
     def worst(self, state: Array, values: Array, slopes: Array) -> Worst:
-        steepest, points = self.rays.known(state), self._points_at(state)
+        steepest, points = self.rays.known(state), self.outcomes.points
         spending = spend(self.reach, Menu.of(values[self._places], self._distances(points)), steepest.rise)
         members = self._places[spending.choices[:, 0], spending.rows]
         worst = self._worst(spending, steepest, members, values[members], slopes[members], points[members])
@@ -122,7 +121,7 @@ class ShiftingBall(ListedBall):
 
     def __init__(self, recourse: Recourse) -> None:
         super().__init__(recourse)
-        self._search, self._points = Search(recourse), dict[bytes, Array]()
+        self._search = Search(recourse)
 
     def _list(self) -> tuple[Outcomes, IntArray]:
         reach = self.reach
@@ -139,10 +138,6 @@ class ShiftingBall(ListedBall):
         points = self.outcomes.points.copy()
         points[self._places[1:]] = solved.points[_outermost(solved, places)[0]]
         self.outcomes = Outcomes(points, self.outcomes.probabilities, self.outcomes.nodes)
-        _remember(self._points, state, points, _MOST_NUMBERS // points.size)
-
-    def _points_at(self, state: Array) -> Array:
-        return self._points.get(state.tobytes(), self.outcomes.points)
 
 
 class SearchedBall(Ball):
@@ -172,7 +167,9 @@ class SearchedBall(Ball):
         steepest = self.rays.steepest(state)
         spending, solved, places = self._search(state, realisations, solutions, steepest.rise)
         moves = solved.values[places], solved.slopes[places], solved.points[places]
-        _remember(self._found, state, self._worst(spending, steepest, spending.rows, *moves), 8)
+        self._found[state.tobytes()] = self._worst(spending, steepest, spending.rows, *moves)
+        if len(self._found) > _RECENT:
+            del self._found[next(iter(self._found))]
         for at, distances in zip(*_outermost(solved, places), strict=True):
             if distances.any():
                 intercepts = solved.values[at] - solved.slopes[at] @ state
@@ -203,12 +200,6 @@ def _outermost(solved: Solved, places: IntArray) -> tuple[IntArray, Array]:
         rows, first = np.unique(solved.rows[order], return_index=True)
         layer[rows] = order[first]
     return chosen, distances[chosen]
-
-
-def _remember(memory: dict, state: Array, value: object, most: int) -> None:
-    memory[state.tobytes()] = value
-    if len(memory) > max(most, 1):
-        del memory[next(iter(memory))]
 
 
 def distribution(ball: Ball, worst: Worst) -> tuple[Outcomes, Array]:

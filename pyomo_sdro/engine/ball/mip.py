@@ -42,8 +42,8 @@ class _Duals:
         self.range = np.array([[sign * self._highest(sign * slope) for slope in derivatives.T] for sign in SIGNS])
 
     def _maximise(self, model: highs.Highs, slope: Array, upper: Array) -> float:
-        model.changeColsCost(len(slope), self._all, -slope)
-        model.changeColsBounds(len(slope), self._all, np.zeros(len(slope)), upper)
+        highs.set_costs(model, self._all, -slope)
+        highs.set_bounds(model, self._all, np.zeros(len(slope)), upper)
         return -model.getObjectiveValue() if highs.run(model, self._check) == highs.OPTIMAL else -np.inf
 
     def _highest(self, slope: Array) -> float:
@@ -124,10 +124,9 @@ class MixedSearch:
         )
         values, signs = np.zeros(len(rows)), np.zeros((len(rows), len(direct)), dtype=np.int64)
         for place, row in enumerate(rows):
-            self._recourse.model.check()
             gains = np.append(self._at_observations[row], reach.rooms[:, row][ends])
-            model.changeColsCost(len(gains), highs.indices(np.arange(len(gains))), -gains)
-            verdict, info = highs.attempt(model), model.getInfo()
+            highs.set_costs(model, highs.indices(np.arange(len(gains))), -gains)
+            verdict, info = highs.attempt(model, self._recourse.model.check, bool(len(ends[0]))), model.getInfo()
             self._work += _START + info.simplex_iteration_count
             if verdict != highs.OPTIMAL or self._work > _MOST_WORK:
                 raise TooHard

@@ -25,7 +25,8 @@ class Reach:
         place = graph.nodes[node]
         ball, self.risk = place.criterion.ambiguity, place.criterion.risk
         assert isinstance(ball, Wasserstein)
-        self.stage, self.last = graph.stages[place.stage + 1], place.stage + 2 == len(graph.stages)
+        following, self.discount = graph.following(place.stage), place.criterion.discount
+        self.stage, self.last = graph.stages[following], graph.is_last(following)
         self.radius, self.ends = ball.radius, ball.bounds  # (2, dimension)
         self._check_inside(outcomes.points)
         self.pinned, self.movable = np.isnan(self.ends[0]), self.ends[0] < self.ends[1]

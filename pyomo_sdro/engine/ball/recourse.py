@@ -24,7 +24,8 @@ class Unserved(Exception):
 
 class Recourse:
     def __init__(self, model: ValueModel, node: int, reach: Reach) -> None:
-        self.model, self.reach, self.data = model, reach, model.data[model.graph.nodes[node].stage + 1]
+        self.model, self.reach = model, reach
+        self.data = model.data[model.graph.following(model.graph.nodes[node].stage)]
         formulas = self.data.stage.entries.formulas
         self.derivatives = formulas.linear.toarray() * formulas.factor[:, None]  # (entries, dimension)
 

@@ -16,7 +16,7 @@ def check_scope(graph: PolicyGraph, variant: str) -> None:
         if not node.criterion.whole_ball:
             continue
         assert isinstance(ball := node.criterion.ambiguity, Wasserstein)
-        stage = graph.stages[node.stage + 1]
+        stage = graph.stages[graph.following(node.stage)]
         if variant != "single_cut":
             raise UnsupportedError(
                 f"variant={variant!r} keeps a variable for each outcome, but with bounds, the Wasserstein set of "
@@ -24,7 +24,7 @@ def check_scope(graph: PolicyGraph, variant: str) -> None:
             )
         _check_nodes(graph, node, np.isnan(ball.bounds[0]))
         _check_convex(stage, ball.bounds[0] < ball.bounds[1])
-        later = graph.stages[node.stage + 1 :]
+        later = graph.stages[min(node.stage + 1, graph.cycle.start) if graph.cycle else node.stage + 1 :]
         if names := [each.columns[column] for each in later for column in np.flatnonzero(each.integer)]:
             raise UnsupportedError(
                 f"Wasserstein's bounds need a cost that is convex in the random values of stage {stage.name}, but "
@@ -33,13 +33,13 @@ def check_scope(graph: PolicyGraph, variant: str) -> None:
 
 
 def _check_nodes(graph: PolicyGraph, node: Node, pinned: BoolArray) -> None:
-    stage = graph.stages[node.stage + 1]
+    stage = graph.stages[graph.following(node.stage)]
     if missing := [stage.random_names[at] for at in np.setdiff1d(np.flatnonzero(pinned), stage.dependent)]:
         raise ModelError(
             f"Wasserstein's bounds give no pair for {listing(missing)}. Give one, with None for an open end."
         )
     free = [stage.random_names[at] for at in stage.dependent if not pinned[at]]
-    if free and len(node.children) > 1 and node.stage + 2 < len(graph.stages):
+    if free and len(node.children) > 1 and not graph.is_last(graph.following(node.stage)):
         raise UnsupportedError(
             f"Wasserstein's bounds would move {listing(free)} to values that no node of the tree or Markov chain has, "
             f"and those have no future after stage {stage.name}. Give bounds as a dict that leaves those names out, "

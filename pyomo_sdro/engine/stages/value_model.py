@@ -11,6 +11,7 @@ from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.control.verdicts import Infeasible
 from pyomo_sdro.engine.lp.cut_pool import CutPool
+from pyomo_sdro.engine.lp.lagrangian import rounding_at
 from pyomo_sdro.engine.stages import variants
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
@@ -180,11 +181,12 @@ class ValueModel:
         gain = weights.value - pool.minorant_at(state)
         gain = gain if gain > 1e-8 + 1e-11 * abs(weights.value) else 0.0
         if gain or force:  # far out, a cut that gains nothing may still be the one that bounds the LP
-            intercept = weights.value - float(slope @ state)
+            intercept = weights.value - float(slope @ state + rounding_at(slope, state))
             pool.add_minorant(intercept, slope)
             if variant != "single_cut":
                 variants.set_up(variant, pool, branching.criterion, branching.outcomes)
-                variants.add_outcome_cuts(variant, pool, values - slopes @ state, slopes, weights)
+                intercepts = values - slopes @ state - rounding_at(slopes, state)
+                variants.add_outcome_cuts(variant, pool, intercepts, slopes, weights)
             if not branching.criterion.neutral:
                 branching.weights[:] = *branching.weights[-15:], (intercept, slope, weights.weights)
         for relative, members in self._relatives_of(node) if share else ():
