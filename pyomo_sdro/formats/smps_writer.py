@@ -67,7 +67,7 @@ class _Writer:
     def _number(self, start: str, number: Number, sign: float = 1.0) -> str:
         if isinstance(number, int):
             self._random[-1].append((start, number, sign))
-        return f" {start} {sign * float(self._typical[number] if isinstance(number, int) else number) + 0.0!r}"
+        return f" {start} {_numeral(sign * (self._typical[number] if isinstance(number, int) else number))}"
 
     def _add_column(self, name: str, lower: Number, upper: Number, cost: Number) -> None:
         self._columns[name] = [self._number(f"{name} objective", cost, self._graph.sense)]
@@ -132,7 +132,7 @@ class _Writer:
 
     def _lines(self, at: int, values: Any, wanted: Any = None) -> list[str]:
         return [
-            f" {start} {sign * float(values[entry]) + 0.0!r}"
+            f" {start} {_numeral(sign * values[entry])}"
             for start, entry, sign in self._random[at]
             if wanted is None or wanted[entry]
         ]
@@ -224,6 +224,11 @@ class _Writer:
             "SCENARIOS DISCRETE",
             *(line for head, scenario in zip(heads, scenarios, strict=True) for line in (head, *scenario[3])),
         ]
+
+
+def _numeral(value: float) -> str:
+    """MPS has no word for infinity, which a random bound can be."""
+    return repr(min(max(float(value), -1e30), 1e30) + 0.0)
 
 
 def _connected(stage: StageProblem) -> list[tuple[list[Factor], Any]]:

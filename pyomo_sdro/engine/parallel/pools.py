@@ -73,7 +73,7 @@ class ProcessPool(WorkerPool):
     @classmethod
     def _end_all(cls) -> None:
         while cls._executors:
-            cls._executors.popitem()[1].shutdown(kill_workers=True)
+            cls._executors.popitem()[1].shutdown()
 
     @classmethod
     def _disown(cls) -> None:
@@ -94,6 +94,9 @@ class ProcessPool(WorkerPool):
         return self._executors[lane].submit(function, *arguments)
 
     def abandon(self, lane: int, future: Any) -> None:
+        patience = time.monotonic() + 0.1
+        while future is not None and not (future.running() or future.done()) and time.monotonic() < patience:
+            time.sleep(1e-3)  # loky's thread fails noisily if it is shut down before it has taken a task up
         if (executor := self._executors.pop(lane, None)) is not None:
             executor.shutdown(wait=False, kill_workers=True)
 
