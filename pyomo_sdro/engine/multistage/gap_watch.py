@@ -16,7 +16,7 @@ from pyomo_sdro.engine.multistage.measuring import Measurement, measure
 from pyomo_sdro.engine.multistage.passes import Passes, TrialPoint
 from pyomo_sdro.errors import NumericalError
 
-_SHARE = 0.25  # of the effort of training, which keeps measuring below a quarter of the run
+_SHARE = 0.23  # of the effort of training, which keeps measuring below a quarter of the run
 _OVERTIME_SHARE = 0.03  # of that effort, which fits into the time that is allowed past a limit
 _LEAST_PATHS, _MOST_PATHS = 30, 100_000
 _FREE_LOOKS = 3  # for a gap of zero, before they too must wait for their share

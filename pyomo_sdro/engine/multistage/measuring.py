@@ -12,12 +12,13 @@ from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.engine.multistage.passes import TrialPoint
 from pyomo_sdro.engine.multistage.residuals import Layer, walk_all, walk_paths
 from pyomo_sdro.engine.multistage.sampled_passes import recipe_of
+from pyomo_sdro.engine.multistage.teams import TEAM
 from pyomo_sdro.engine.parallel.workers import Replicas, WorkerPool
 from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.outcomes import Stream, generator
 
-_UNSEEN = 0.01  # of the bound: the least sum of residuals that is allowed for on a path that was not drawn
+_UNSEEN = 0.01  # of the bound: the least sum of residuals that is allowed for on paths that were not drawn
 _ROUNDING = 1e-8  # of a gap that was found on all paths
 _Block = tuple[Array, list[TrialPoint]]
 _Task = tuple[Layer, Array, int, np.random.Generator]
@@ -45,21 +46,22 @@ def measure(
     known, trials, totals = max(beginning.excess, 0.0) / scale, beginning.trials, np.zeros(0)
     gap = Interval(known, max(known - _ROUNDING, 0.0), known + _ROUNDING)
     if beginning.frontier is not None:
-        size, settings = int(np.clip(paths // 4, 10, 100)), model.settings
+        blocks_wanted, settings = max(paths // 60, 2), model.settings
         rng = generator(settings.seed, Stream.EVALUATION, 3, settings.replication, model.cut_count, paths)
-        tasks = [(beginning.frontier, beginning.masses, size, stream) for stream in rng.spawn(max(paths // size, 1))]
+        teams = max(paths // (TEAM * blocks_wanted), 2)
+        tasks = [(beginning.frontier, beginning.masses, teams, stream) for stream in rng.spawn(blocks_wanted)]
         try:
             with contextlib.closing(_blocks(decider, tasks, worker_pool)) as blocks:
                 for sums, worst in blocks:
                     totals, trials = np.append(totals, np.maximum(sums, 0.0) / scale), trials + worst
                     feasible = np.isfinite(sums).all()
                     gap = Interval.of_skewed(totals, _UNSEEN).plus(known) if feasible else Interval.around(np.inf, 0)
-                    if not feasible or enough(gap, len(totals)):
+                    if not feasible or enough(gap, TEAM * len(totals)):
                         break
         except Stopped:
             if not len(totals):
                 raise
-    return Measurement(gap, scale, len(totals), sorted(trials, key=lambda trial: trial[0]))
+    return Measurement(gap, scale, TEAM * len(totals), sorted(trials, key=lambda trial: trial[0]))
 
 
 def _blocks(decider: Decider, tasks: list[_Task], worker_pool: WorkerPool | None) -> Generator[_Block, None, None]:

@@ -13,11 +13,10 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
 from pyomo_sdro.engine.multistage.forks import Forks, decide_forks
 from pyomo_sdro.engine.multistage.passes import TrialPoint
+from pyomo_sdro.engine.multistage.teams import TEAM, Teams
 from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
 from pyomo_sdro.graph.policy_graph import ROOT
-
-_EVEN = 0.3  # about the share of paths that draw one outcome as if all were equally likely, so as to meet rare ones
 
 
 @dataclass(frozen=True)
@@ -92,36 +91,23 @@ def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
 
 
 def walk_paths(
-    decider: Decider, layer: Layer, masses: Array, count: int, rng: np.random.Generator
+    decider: Decider, layer: Layer, masses: Array, teams: int, rng: np.random.Generator
 ) -> tuple[Array, list[TrialPoint]]:
-    """The weighted sums of residuals along independent paths from a layer, and each stage's worst state.
+    """Independent estimates of the expected sum of residuals from a layer on, and each stage's worst state.
 
-    The sums are infinite if the policy meets an outcome without a decision.
+    Each comes from one team of paths. They are infinite if the policy meets an outcome without a decision.
     """
-    model, totals, trials = decider.model, np.zeros(count), list[TrialPoint]()
-    picks, factors = _draw(masses, np.array([0, len(masses)]), np.zeros(count, dtype=np.int64), _EVEN / 3, rng)
+    model, trials = decider.model, list[TrialPoint]()
+    paths, totals = Teams(teams, len(model.graph.stages), rng), np.zeros(teams * TEAM)
+    picks = paths.draw(masses, layer.expected, np.array([0, len(layer)]), np.zeros(len(totals), dtype=np.int64))
     layer, places = Layer.merged(layer.nodes[picks], layer.states[picks], layer.expected[picks])
     while not model.is_last(int(layer.nodes[0])):
         forks = decide_forks(decider, layer.nodes, layer.states)
         if not forks.solved.all():
-            return np.full(count, np.inf), trials + _without_decision(layer, forks)
+            return np.full(teams, np.inf), trials + _without_decision(layer, forks)
         residuals, weights = _residuals(model, layer, forks)
-        totals += factors * residuals[places]
+        totals += paths.factors * residuals[places]
         trials += layer.trials(np.argsort(-residuals)[: int(residuals.max() > 0)])
-        picks, ratios = _draw(weights, forks.starts, places, _EVEN / len(model.graph.stages), rng)
-        factors *= ratios
+        picks = paths.draw(weights, forks.futures, forks.starts, places)
         layer, places = Layer.merged(forks.nodes[picks], forks.outgoing[picks], forks.futures[picks])
-    return totals, trials
-
-
-def _draw(
-    weights: Array, starts: IntArray, places: IntArray, even: float, rng: np.random.Generator
-) -> tuple[IntArray, Array]:
-    """For each place, draw a row between its start and the next. Also return their weights over their chances."""
-    sizes, weights = np.diff(starts), np.maximum(weights, 0.0)
-    possible = 1.0 * (weights > 0)
-    sums, counts = (np.repeat(np.add.reduceat(array, starts[:-1]), sizes) for array in (weights, possible))
-    chances = (1 - even) * weights / sums + even * possible / counts
-    rows = np.flatnonzero(possible)  # the chances of each place sum to one, so place p owns the span from p to p + 1
-    found = np.searchsorted(chances[rows].cumsum(), places + rng.uniform(1e-9, 1 - 1e-9, len(places)))
-    return rows[found], weights[rows[found]] / chances[rows[found]]
+    return totals.reshape(teams, TEAM).mean(axis=1), trials

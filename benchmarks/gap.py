@@ -1,0 +1,113 @@
+"""How narrow the estimate of a policy's gap is, what it costs, and how often it holds the truth."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pyomo.environ as pyo
+
+import pyomo_sdro as sdro
+from benchmarks import brazil as system
+from benchmarks.measure import Table, solve, warm_up
+from pyomo_sdro.engine.control.settings import Settings
+from pyomo_sdro.engine.multistage import gap_watch
+from pyomo_sdro.engine.multistage.measuring import measure
+from pyomo_sdro.engine.multistage.passes import Passes
+from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.graph.listed_tree import ListedTree
+from pyomo_sdro.graph.scaling import prepare
+from pyomo_sdro.policy.controller import DecisionRule
+from pyomo_sdro.policy.rollout import roll_out
+
+SEEDS, PATHS = 200, 30
+
+
+def brazil(folder: Path) -> Table:
+    """Twelve stages and 700 iterations. Widths are from end to end, in percentage points of the bound."""
+    warm_up()
+    data, seconds = system.read(folder / "brazil"), list[float]()
+
+    def timed(*arguments: Any) -> Any:
+        started = time.process_time()
+        measured = measure(*arguments)
+        seconds.append(time.process_time() - started)
+        return measured
+
+    for name, risk in (("mean", None), ("CVaR(0.8, 0.25)", sdro.CVaR(0.8, 0.25))):
+        model = system.build(data, 12)
+        if risk is not None:
+            model.risk = risk
+        seconds.clear()
+        with mock.patch.object(gap_watch, "measure", timed):
+            started = time.process_time()
+            results = solve("sddp", model, iteration_limit=700)
+            whole = time.process_time() - started
+        gap, estimate = results.gap_estimate, results.estimate
+        yield {
+            "measure": name,
+            "gap": f"{gap.mean:.2%} ({gap.low:.2%} to {gap.high:.2%})",
+            "its width": f"{200 * gap.half_width:.2f}",
+            "width of estimate": f"{200 * estimate.half_width / results.bound:.2f}" if estimate else "none",
+            "measuring": f"{sum(seconds) / whole:.0%}",
+            "time": f"{results.seconds:.1f} s",
+        }
+
+
+def _stores(demand: Any, stages: int) -> pyo.ConcreteModel:
+    """Two stores that leak, so that hardly two histories lead to the same state."""
+
+    def week(b: pyo.Block, t: int) -> None:
+        b.demand = sdro.RandomVar(distribution=demand if t else [0.0])
+        b.stock, b.bought, b.used = (pyo.Var(range(2), bounds=(0, most)) for most in (60, 9, None))
+        b.short = pyo.Var(bounds=(0, None))
+        before = [(0.93 - 0.1 * i) * m.week[t - 1].stock[i] if t else 10 for i in range(2)]
+        b.balance = pyo.Constraint(range(2), rule=lambda b, i: b.stock[i] == before[i] + b.bought[i] - b.used[i])
+        b.meet = pyo.Constraint(expr=sum(b.used.values()) + b.short == b.demand)
+        b.cost = pyo.Objective(expr=(2 + t % 2) * b.bought[0] + 1.7 * b.bought[1] + 12 * b.short)
+
+    m = pyo.ConcreteModel()
+    m.week = sdro.Stage(range(stages), rule=week)
+    return m
+
+
+MODELS: dict[str, Callable[[], pyo.ConcreteModel]] = {
+    "even": lambda: _stores([3.1, 8.3, 12.7, 19.9, 27.3, 33.1], 6),
+    "skewed": lambda: _stores({3.1: 0.3, 8.3: 0.3, 12.7: 0.2, 19.9: 0.15, 37.3: 0.049, 90.7: 0.001}, 6),
+}
+
+
+def covered(model: pyo.ConcreteModel, iterations: int, seeds: int) -> tuple[float, list[sdro.Interval]]:
+    """The true gap of one policy, from its costs on all paths, and an interval for each seed."""
+    prepared = prepare(sdro.decompose(model))
+    trained = ValueModel(prepared.graph, Settings(), prepared.units.magnitude)
+    passes = Passes(trained, trained.search_generator())
+    for _ in range(iterations):
+        passes.backward(passes.forward())
+    bound, tree = passes.bound(), ListedTree(prepared.declared)
+    costs = roll_out(DecisionRule(prepared, None, trained.pools, {}), tree.scenarios).costs
+    intervals = []
+    for seed in range(seeds):
+        trained.settings = Settings(seed=seed)
+        intervals.append(measure(passes.decider, bound, PATHS, lambda gap, drawn: False).gap)
+    return (tree.value(costs) / prepared.units.cost - bound) / abs(bound), intervals
+
+
+def coverage(folder: Path) -> Table:
+    """A solve would evaluate models this small exactly, so they are measured directly, on few paths."""
+    for name, build in MODELS.items():
+        for iterations in (3, 30):
+            truth, intervals = covered(build(), iterations, SEEDS)
+            means, lows, highs = np.array(intervals).T
+            yield {
+                "demand": name,
+                "iterations": iterations,
+                "true gap": f"{truth:.3%}",
+                "mean estimate": f"{means.mean():.3%}",
+                "mean width": f"{(highs - lows).mean():.3%}",
+                "too high": int((lows > truth).sum()),
+                "too low": int((highs < truth).sum()),
+                "covered": f"{((lows <= truth) & (truth <= highs)).mean():.1%}",
+            }
