@@ -1,5 +1,6 @@
 """Create HiGHS models, and run them without believing a doubtful status."""
 
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,8 @@ SMALLEST = 1e-12  # HiGHS takes a coefficient of this size or less for zero, and
 # In the solver's units a finite number may pass HiGHS's own thresholds for infinity.
 _DEFAULTS = {"output_flag": False, "small_matrix_value": SMALLEST, "infinite_bound": np.inf, "infinite_cost": np.inf}
 _LEAST_POLLED = 50_000  # coefficients. A smaller LP ends soon enough, and a call in every iteration would slow it.
+_LEAST_APART = {True: 20_000, False: 500_000}  # coefficients of a MIP and of an LP that run in a thread of their own
+_GRACE = 0.8  # seconds for which such a thread is waited for, once it has been told to stop
 
 # Ways to solve again from a cold start.
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -109,9 +112,9 @@ def accept(status: Any) -> None:
 def attempt(model: Highs, check: Callable[[], None] | None = None, mixed: bool = False, **options: Any) -> Any:
     """Run once, with these options for this run alone, and return the status.
 
-    `check` is called while HiGHS works, which also lets Python see Ctrl-C. What it raises ends the solve. HiGHS calls
-    nothing in its presolve or in a MIP's LPs. If `check` is a method of something with a `deadline`, in the time of
-    `time.monotonic`, those end then too.
+    `check` is called while HiGHS works, which also lets Python see Ctrl-C. What it raises ends the solve, and may
+    leave the model `abandoned`. If `check` is a method of something with a `deadline`, in the time of
+    `time.monotonic`, HiGHS gets that as its time limit, which alone reaches the LPs within a MIP.
     """
     deadline = getattr(getattr(check, "__self__", None), "deadline", np.inf)
     while True:
@@ -122,19 +125,49 @@ def attempt(model: Highs, check: Callable[[], None] | None = None, mixed: bool =
             options["time_limit"] = spent + max(deadline - time.monotonic(), 0.0) + 0.01
         before = {name: model.getOptionValue(name)[1] for name in options}
         set_options(model, **options)
+        runner = _run_apart if model.getNumNz() >= _LEAST_APART[mixed] else _polled_run
         try:
-            failed = _polled_run(model, check) == highspy.HighsStatus.kError
+            failed = (model.run() if check is None else runner(model, check)) == highspy.HighsStatus.kError
         finally:
-            set_options(model, **before)
+            if not abandoned(model):
+                set_options(model, **before)
         verdict = model.getModelStatus()
         if verdict != Verdict.kTimeLimit or deadline == np.inf:
             return Verdict.kSolveError if failed and verdict in (OPTIMAL, INFEASIBLE, UNBOUNDED) else verdict
         deadline = np.inf  # if `check` lets the solve go on
 
 
-def _polled_run(model: Highs, check: Callable[[], None] | None) -> Any:
-    if check is None:
-        return model.run()
+def abandoned(model: Highs) -> bool:
+    """Whether HiGHS was left running on the model, which must then not be touched again."""
+    return getattr(model, "abandoned", False)
+
+
+def _run_apart(model: Highs, check: Callable[[], None]) -> Any:
+    """Parts of HiGHS's presolve and root node heed no limit for minutes, so the caller must be able to walk away."""
+    statuses = [highspy.HighsStatus.kError]
+
+    def work() -> None:
+        statuses.append(model.run())
+        highspy.Highs.resetGlobalScheduler(False)  # this thread's own
+
+    limit, thread = model.getOptionValue("time_limit")[1], threading.Thread(target=work, daemon=True)
+    thread.start()
+    try:
+        while thread.is_alive():
+            thread.join(0.05)
+            check()
+    except BaseException:
+        model.abandoned = True
+        set_options(model, time_limit=0.0)
+        thread.join(_GRACE)
+        if not thread.is_alive():
+            model.abandoned = False
+            set_options(model, time_limit=limit)
+        raise
+    return statuses[-1]
+
+
+def _polled_run(model: Highs, check: Callable[[], None]) -> Any:
     raised: list[BaseException] = []
 
     def poll(event: Any) -> None:
@@ -174,7 +207,7 @@ def run_mixed(model: Highs, integer: BoolArray, check: Callable[[], None] | None
 
 def has_incumbent(model: Highs, integer: BoolArray) -> bool:
     """Whether a MIP that was cut short has found a feasible point."""
-    return model.getInfo().primal_solution_status == 2 and _survives_rounding(model, integer)
+    return not abandoned(model) and model.getInfo().primal_solution_status == 2 and _survives_rounding(model, integer)
 
 
 def _survives_rounding(model: Highs, integer: BoolArray) -> bool:

@@ -51,9 +51,24 @@ class CheckedModel:
         self._entries = _entries_of(matrix, 0)
         self._has_loose = _any_loose(self._lower, self._upper)
         self._random_entries = np.zeros(0, dtype=np.int64)
-        (lower, upper), (row_lower, row_upper) = self._given(lower, upper), self._given(row_lower, row_upper)
-        self._model = highs.create(cost, lower, upper, matrix, row_lower, row_upper, integer, **options)
+        self._options = options
+        self._highs = self._create(matrix)
         self.answer: Answer | None = None  # of the last solve. After an interrupted MIP, the best so far.
+
+    def _create(self, matrix: sparse.csr_array) -> highs.Highs:
+        lower, upper, own = self._lower.copy(), self._upper.copy(), slice(self._own)
+        lower[own], upper[own] = self._given(lower[own], upper[own])
+        (lower, row_lower), (upper, row_upper) = np.split(lower, [self.columns]), np.split(upper, [self.columns])
+        model = highs.create(self._cost, lower, upper, matrix, row_lower, row_upper, self._integer, **self._options)
+        highs.accept(model.changeObjectiveOffset(self._offset))
+        return model
+
+    @property
+    def _model(self) -> highs.Highs:
+        if highs.abandoned(self._highs):
+            (row, column, value), rows = self._entries, len(self._lower) - self.columns
+            self._highs = self._create(sparse.csr_array((value, (row, column)), shape=(rows, self.columns)))
+        return self._highs
 
     def set_bounds(self, columns: IntArray, lower: Array, upper: Array) -> None:
         self._lower[columns], self._upper[columns] = lower, upper
@@ -123,7 +138,7 @@ class CheckedModel:
             except NumericalError:
                 raise
             except Exception:
-                if highs.has_incumbent(self._model, self._integer) and not self._breaks_loose(answer := self._read()):
+                if highs.has_incumbent(self._highs, self._integer) and not self._breaks_loose(answer := self._read()):
                     self.answer = answer
                 raise
         if verdict == highs.OPTIMAL:
