@@ -1,6 +1,7 @@
 """One stage as sparse arrays."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -83,6 +84,7 @@ class StageProblem:
     dependent: IntArray  # positions in the random vector that a node of a tree or chain fills
     noise: tuple[Factor, ...]  # the laws of all other positions
     hands_on_cost: bool = False  # whether its last column, row and state are its own cost: see `lifting`
+    aliases: Mapping[str, str] = field(default_factory=dict)  # a name within the stage, by full name: buy for buy[2]
 
     @property
     def incoming(self) -> int:
