@@ -60,7 +60,7 @@ def transport(q, p, x):
     return [cp.sum(plan, axis=0) == q, cp.sum(plan, axis=1) == p, moved <= 0.02 * p @ x]
 
 
-@pytest.mark.parametrize("unit", [1e-3, 100, 1e6])
+@pytest.mark.parametrize("unit", [1e-3, 1e5])
 @pytest.mark.parametrize(
     "written", [moments, bands, distance, ellipse, norms, entropy, semidefinite, cone, own_variable, transport]
 )

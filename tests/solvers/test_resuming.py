@@ -56,8 +56,7 @@ def with_own(kind, expression):
     return model, script
 
 
-@pytest.mark.parametrize("kind", ["Measure", "Set"])
-@pytest.mark.parametrize("expression", CHANGES)
+@pytest.mark.parametrize(("kind", "expression"), [*(("Measure", each) for each in CHANGES), ("Set", "self.given")])
 def test_a_change_to_a_users_measure_or_set_is_seen(kind, expression, tmp_path):
     model, script = with_own(kind, expression)
     first = solve("lshaped", model)

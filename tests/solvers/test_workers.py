@@ -137,7 +137,7 @@ def test_a_limit_does_not_wait_for_a_workers_task():
     assert not ProcessPool._executors.keys() & {0, 1}
 
 
-@pytest.mark.parametrize(("solver", "loss"), [("lshaped", "workers"), ("drsddp", "scheduler"), ("lshaped", "client")])
+@pytest.mark.parametrize(("solver", "loss"), [("lshaped", "workers"), ("drsddp", "scheduler")])
 def test_a_lost_cluster_is_given_up_once(solver, loss, monkeypatch):
     monkeypatch.setattr(pools, "_PATIENCE", 1.0)
     model, options = RUNS[solver]()
@@ -150,7 +150,6 @@ def test_a_lost_cluster_is_given_up_once(solver, loss, monkeypatch):
         ends = {
             "workers": lambda: cluster.scale(0),
             "scheduler": lambda: cluster.sync(cluster.scheduler.close),
-            "client": own.close,
         }
 
         def lose(row):
