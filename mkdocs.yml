@@ -45,9 +45,12 @@ nav:
       - guides/clusters.md
       - guides/files.md
       - guides/drivers.md
+      - guides/cycles.md
+      - guides/pyomo.md
       - guides/coming-from.md
   - Explanation:
       - explanation/mathematics.md
+      - explanation/cycles.md
       - explanation/architecture.md
       - explanation/benchmarks.md
   - Reference:

@@ -13,6 +13,7 @@ from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.drivers.option import ENGINE_OPTIONS
 from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.multistage import endless
 from pyomo_sdro.engine.multistage.gap_watch import GapWatch
 from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.multistage.sampled_passes import sampled_passes
@@ -24,6 +25,8 @@ from pyomo_sdro.graph.outcomes import tree_sizes
 
 def solve(model: ValueModel, run: Run) -> None:
     passes = Passes(model, model.search_generator())
+    if model.graph.cycle is not None:
+        endless.start(passes)
     run.raise_bound(passes.bound())
     if walkable(model.graph, 20_000, 1_000_000):
         _until_closed(passes, run)
@@ -55,12 +58,16 @@ def _until_closed(passes: Passes, run: Run) -> None:
 def _until_settled(passes: Passes, run: Run) -> None:
     """Until the bound has settled, and the policy is measured to be near it."""
     model, tolerance = passes.model, run.settings.tolerance
-    settling, watch = Settling(tolerance, 100), GapWatch(passes, run, tolerance)
+    rounds = model.graph.mean_steps / len(model.graph.stages)  # each of which gives a stage a cut
+    settling, watch = Settling(tolerance, max(round(100 / rounds), 20)), GapWatch(passes, run, tolerance)
+    sustainable = model.graph.cycle is None
     with watch.measuring_at_limits(), contextlib.closing(sampled_passes(passes, run)) as iterations:
         for pass_result in iterations:
             run.raise_bound(pass_result.value)
             settling.record(run.found.bound, pass_result)
-            if done := watch.review(settling.holds(), not pass_result.gain, settling.unmoved):
+            settled, idle = settling.holds(), not pass_result.gain
+            sustainable = sustainable or ((settled or idle) and endless.look_far(passes))
+            if done := watch.review(settled, idle, settling.unmoved) if sustainable else "":
                 run.found.bound = min(run.found.bound, model.cold_bound())
             if run.end_iteration(model.lp_solves, done):
                 return
@@ -98,7 +105,7 @@ DRIVER = Driver(
     on_engine(solve),
     options=ENGINE_OPTIONS,
     check=_check,
-    handles=("balls",),
+    handles=("balls", "cycles"),
     suitability=lambda request: (40, "the tree is best sampled one path at a time"),
     columns=("gap_estimate",),
 )

@@ -62,7 +62,7 @@ def _train(driver: Driver, model: ValueModel, run: Run) -> None:
     found = run.found
     try:
         try:
-            driver.algorithm(StagedProblem(model, run, tuple(driver.columns)))
+            model.drive(lambda: driver.algorithm(StagedProblem(model, run, tuple(driver.columns))), run)
             found.stopped_by = found.stopped_by or "driver"
         except Unbounded as verdict:
             confirm(verdict, driver, model, run)

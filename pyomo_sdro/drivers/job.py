@@ -8,6 +8,7 @@ from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.execution import CUT_SHORT, NO_POLICY, RunResult, execute
 from pyomo_sdro.drivers.request import has_one_start
 from pyomo_sdro.drivers.resumption import Resumption
+from pyomo_sdro.engine.ball.model import value_model
 from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.settings import Settings
@@ -41,7 +42,9 @@ class Job:
         return DecisionRule(self.prepared, solved, run_result.pools, run_result.found.plan, self.settings.lp_solver)
 
     def run(self, run: Run, started: Callable[[ValueModel], None] = lambda model: None) -> RunResult:
-        model = ValueModel(self.graph(run.settings.replication), run.settings, self.prepared.units.magnitude, run.check)
+        model = value_model(
+            self.graph(run.settings.replication), run.settings, self.prepared.units.magnitude, run.check
+        )
         if self.resumed is not None:
             self.resumed.restore(self.prepared, model, run)
         started(model)

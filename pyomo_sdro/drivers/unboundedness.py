@@ -10,6 +10,7 @@ from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.registry import drivers
 from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.drivers.tools import StagedProblem
+from pyomo_sdro.engine.ball.model import value_model
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.verdicts import Unbounded
 from pyomo_sdro.engine.multistage.passes import Passes
@@ -26,13 +27,13 @@ def confirm(verdict: Unbounded, driver: Driver, model: ValueModel, run: Run) -> 
     costless = replace(graph, stages=tuple(stage.without_costs() for stage in graph.stages), nodes=nodes)
     quiet = Run(replace(run.settings, iteration_limit=None, variant="single_cut"), run.deadline)
     quiet.interrupted = run.interrupted
-    feasibility = ValueModel(costless, quiet.settings, model.magnitude, quiet.check)
+    feasibility = value_model(costless, quiet.settings, model.magnitude, quiet.check)
     driver.algorithm(StagedProblem(feasibility, quiet, tuple(driver.columns)))
     if all(node.criterion.neutral for node in graph.nodes) or (verdict.outcomes is None and verdict.node == ROOT):
         return
     if verdict.outcomes is None or not listable(graph):  # seen in a sample: look at all outcomes, or at many
         whole = graph if listable(graph) else sampled(graph, 200, run.settings.seed)
-        felt = _unbounded_as_a_whole(ValueModel(whole, quiet.settings, model.magnitude, run.check))
+        felt = _unbounded_as_a_whole(value_model(whole, quiet.settings, model.magnitude, run.check))
     else:
         felt = _reaches_root(graph, verdict.node, verdict.outcomes)
     if not felt:
@@ -66,5 +67,7 @@ def _gives_weight(graph: PolicyGraph, node: int, members: IntArray) -> bool:
     outcomes = list_outcomes(graph, node)
     costs = np.zeros(len(outcomes.points))
     costs[members] = -1e12
-    weights = graph.nodes[node].criterion.oracle(outcomes.points)(costs, outcomes.probabilities).weights
+    weights = (
+        graph.nodes[node].criterion.on_listed_points().oracle(outcomes.points)(costs, outcomes.probabilities).weights
+    )
     return bool(weights[members].sum() > 1e-6 * outcomes.probabilities[members].sum())

@@ -12,8 +12,8 @@ from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 
 @dataclass(frozen=True)
 class Scenarios:
-    nodes: list[IntArray]  # by stage, (paths,)
-    points: list[Array]  # by stage, (paths, dimension)
+    nodes: list[IntArray]  # by step, (paths,). Without a cycle, the steps are the stages.
+    points: list[Array]  # by step, (paths, dimension)
     probabilities: Array | None = None  # (paths,) where they are not equally likely. A selection of paths has none.
 
     def __len__(self) -> int:
@@ -23,15 +23,16 @@ class Scenarios:
         return Scenarios([nodes[paths] for nodes in self.nodes], [points[paths] for points in self.points])
 
 
-def drawn(graph: PolicyGraph, count: int, rng: np.random.Generator) -> Scenarios:
-    width = sum(len(stage.random_names) + 1 for stage in graph.stages)
+def drawn(graph: PolicyGraph, count: int, rng: np.random.Generator, steps: int | None = None) -> Scenarios:
+    stages = graph.unrolled(steps)[0]
+    width = sum(len(graph.stages[at].random_names) + 1 for at in stages)
     if count * width > MOST_NUMBERS:
         raise TooLargeError(
             f"{count:,} paths are more than the limit of {MOST_NUMBERS // width:,}. Simulate in parts, "
             "with other seeds."
         )
     scenarios, parents = Scenarios([], []), np.full(count, ROOT)
-    for _ in graph.stages:
+    for _ in stages:
         parents, points = draw(graph, parents, rng)
         scenarios.nodes.append(parents)
         scenarios.points.append(points)

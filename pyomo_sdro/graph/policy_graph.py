@@ -81,6 +81,16 @@ class PolicyGraph:
         returns = np.maximum(np.arange(steps) - start, 0) // length
         return np.arange(steps) - length * returns, returns
 
+    @property
+    def mean_steps(self) -> float:
+        """The length of a path that, at each return, goes on with a chance equal to the discount."""
+        start, discount = (0, 0.0) if self.cycle is None else (self.cycle.start, self.cycle.discount)
+        return start + (len(self.stages) - start) / (1 - discount)
+
+    def discounts(self, steps: int) -> Array:
+        """The factor on the cost of each step of a path."""
+        return np.power(1.0 if self.cycle is None else self.cycle.discount, self.unrolled(steps)[1], dtype=float)
+
     def __repr__(self) -> str:
         return (
             f"<PolicyGraph: {len(self.stages)} stages, {len(self.nodes) - 1} nodes{', a cycle' if self.cycle else ''}>"

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.law import Law
 from pyomo_sdro.graph.outcomes import draw_noise
-from pyomo_sdro.graph.paths import Scenarios
+from pyomo_sdro.graph.paths import Scenarios, drawn
 from pyomo_sdro.graph.policy_graph import ROOT, Node, PolicyGraph
 
 _SHARE = 0.2
@@ -21,6 +21,8 @@ _Quantiles = Callable[[Array], Array]
 
 def drawn_with_rare(graph: PolicyGraph, count: int, rng: np.random.Generator) -> tuple[Scenarios, Array]:
     """Independent paths, and their weights, whose expectation is one."""
+    if graph.cycle is not None:  # its paths are long, and meet rare outcomes in one round or another
+        return drawn(graph, count, rng), np.ones(count)
     rare_nodes = [_rare_children(graph, node) for node in graph.nodes]
     rare_steps = [any(rare_nodes[node].any() for node in layer) for layer in ([ROOT], *graph.layers[:-1])]
     rare_laws = [[factor for factor in stage.noise if _has_rare(factor.law)] for stage in graph.stages]

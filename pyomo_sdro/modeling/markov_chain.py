@@ -20,7 +20,7 @@ class MarkovChain(Process):
         states: `{state: {local name: value}}` or a DataFrame with one state a row, or a list with one of these for
             each stage.
         transition: A matrix from row to column in the order of `states`, or a DataFrame, dict or Param by
-            state; or a list with one of these for each step between two stages.
+            state; or a list with one of these for each step between two stages, and for the return of a Cycle.
         initial: The first stage's state, or its probabilities: by state, or in the order of `states`.
     """
 
@@ -28,32 +28,26 @@ class MarkovChain(Process):
         self.states, self.transition, self.initial = states, transition, initial
 
     def layers(self, stages: int) -> list[list[Situation]]:
+        return self._layers(stages, None)
+
+    def cyclic_layers(self, stages: int, start: int) -> list[list[Situation]]:
+        return self._layers(stages, start)
+
+    def _layers(self, stages: int, start: int | None) -> list[list[Situation]]:
         given = plain(self.transition, f"The transition probabilities of {self.name}")
         states = self._for_each(self.states, isinstance(self.states, list | tuple), stages, "states", "stage")
         states = [self._states(table) for table in states]
-        steps = self._for_each(given, _several(given), stages - 1, "transition", "step between stages")
+        targets = [*range(1, stages), *([] if start is None else [start])]  # the stage after each stage
+        unit = "step between stages" + ("" if start is None else ", the return of the Cycle included")
+        steps = self._for_each(given, _several(given), len(targets), "transition", unit)
         initial = plain(self.initial, f"The initial probabilities of {self.name}")
         if not isinstance(initial, Mapping | pd.Series | list | np.ndarray):
             initial = {initial: 1.0}
         rows: list[dict[Hashable, dict[Hashable, float]]] = [{"": self._row(initial, states[0], "initial")}]
-        rows += [self._rows(step, states[at], states[at + 1]) for at, step in enumerate(steps)]
-        rows.append({state: {} for state in states[-1]})
-        layers, reached = [], list[Hashable]([""])
-        tables: list[Mapping[Hashable, Any]] = [{"": {}}, *states, {}]
-        for table, row, after in zip(tables, rows, tables[1:], strict=False):
-            possible = {target for state in reached for target in row[state]}
-            places = {state: place for place, state in enumerate(state for state in after if state in possible)}
-            edges = [
-                ([places[target] for target in row[state]], np.array(list(row[state].values()))) for state in reached
-            ]
-            layers.append(
-                [
-                    Situation(str(state), table[state], *edge, shared=True)
-                    for state, edge in zip(reached, edges, strict=True)
-                ]
-            )
-            reached = list(places)
-        return layers
+        rows += [self._rows(step, states[at], states[targets[at]]) for at, step in enumerate(steps)]
+        if start is None:
+            rows.append({state: {} for state in states[-1]})
+        return _reached([{"": {}}, *states], rows, [1, *(target + 1 for target in targets)])
 
     def _for_each(self, given: Any, several: bool, count: int, argument: str, unit: str) -> list[Any]:
         if several and len(given) != count:
@@ -126,6 +120,27 @@ class MarkovChain(Process):
 
     def summary(self) -> str:
         return f"MarkovChain(initial={self.initial!r})"
+
+
+def _reached(
+    tables: list[Mapping[Hashable, Any]], rows: list[dict[Hashable, dict[Hashable, float]]], following: list[int]
+) -> list[list[Situation]]:
+    """The layers of the states that can occur, in the first round of a cycle or in any later one."""
+    seen: set[tuple[int, Hashable]] = {(0, "")}
+    waiting = list(seen)
+    while waiting:
+        at, state = waiting.pop()
+        new = {(following[at], target) for target in rows[at][state]} - seen
+        seen |= new
+        waiting += new
+    kept = [[state for state in table if (at, state) in seen] for at, table in enumerate(tables)]
+    places = [{state: place for place, state in enumerate(states)} for states in kept]
+
+    def situation(at: int, state: Hashable) -> Situation:
+        children = [places[following[at]][target] for target in rows[at][state]]
+        return Situation(str(state), tables[at][state], children, np.array(list(rows[at][state].values())), shared=True)
+
+    return [[situation(at, state) for state in states] for at, states in enumerate(kept)]
 
 
 def _are_states(labels: pd.Index, states: list[Any]) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.distributions.stage_labels import StageLabels
+from pyomo_sdro.errors import UnsupportedError
 from pyomo_sdro.modeling.declaration import Declaration
 
 
@@ -30,3 +31,10 @@ class Process(Declaration):
     def layers(self, stages: int) -> list[list[Situation]]:
         """Return a layer with one situation before the first stage, then a layer for each stage."""
         raise NotImplementedError
+
+    def cyclic_layers(self, stages: int, start: int) -> list[list[Situation]]:
+        """As `layers`, but the last stage's situations have children in the stage `start`, counted from zero."""
+        raise UnsupportedError(
+            f"A Cycle cannot repeat the scenario tree {self.name}, for a tree's histories never meet again. "
+            "Use a MarkovChain, or RandomVars with distributions."
+        )

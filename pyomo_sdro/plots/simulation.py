@@ -59,7 +59,7 @@ def _fan(simulation: Simulation, variable: str, ax: Any) -> Any:
     columns = [name for name in frame.columns if name not in ("path", "stage", "node", "probability")]
     if variable not in columns:
         raise DataError(f"The simulation has no column {variable!r}. It has {listing(columns, 12)}.")
-    stages = list(frame["stage"].cat.categories)
+    stages = list(frame["stage"][frame["path"] == 0])
     values = frame[variable].to_numpy().reshape(-1, len(stages))
     having = np.flatnonzero(~np.isnan(values).all(axis=0))
     levels, weights = [0.05, 0.25, 0.5, 0.75, 0.95], _weights(simulation)
@@ -73,6 +73,9 @@ def _fan(simulation: Simulation, variable: str, ax: Any) -> Any:
     ax.fill_between(places, bands[1], bands[3], color="C0", alpha=0.35, linewidth=0, label="25% to 75%")
     ax.plot(places, bands[2], color="C0", label="median")
     labels = [(split(name)[1] or name if one_component else name).removesuffix(" 00:00:00") for name in stages]
+    if len(set(labels)) < len(labels):  # a cycle, whose stages come again
+        labels = list(map(str, range(len(stages))))
+        ax.set_xlabel("step")
     room = max(_AXIS_LETTERS // (max(map(len, labels)) + 2), 2)
     ticks = range(0, len(stages), -(-len(stages) // min(room, 12)))
     ax.set_xticks(ticks, [literal(labels[at]) for at in ticks])

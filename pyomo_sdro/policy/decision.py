@@ -51,8 +51,9 @@ def decide(rule: DecisionRule, at: int, state: Any, values: Any, node: Any) -> D
     """Solve stage `at` for a state and random values in the user's names."""
     prepared = rule.prepared
     problem, lifted = prepared.declared.stages[at], prepared.graph.stages[at]
-    incoming = outgoing_state(prepared, at - 1, state)
-    position, point = _situation(prepared.graph, at, state, values, node)
+    previous = _previous(prepared.declared, at, state)
+    incoming = outgoing_state(prepared, previous, state)
+    position, point = _situation(prepared.graph, at, previous, state, values, node)
     made = Controller(rule).decide(at, np.array([position]), point[None], incoming[None])
     if made.reasons:
         raise PolicyError(f"The policy has no decision: {made.reasons[0]}")
@@ -67,7 +68,22 @@ def decide(rule: DecisionRule, at: int, state: Any, values: Any, node: Any) -> D
     return Decision(variable_names(prepared.declared, at), decision, cost, handed, prepared.graph.nodes[position].name)
 
 
-def _situation(graph: PolicyGraph, at: int, state: Any, values: Any, node: Any) -> tuple[int, Array]:
+def _previous(graph: PolicyGraph, at: int, state: Any) -> int:
+    """The stage that handed a state on. The start of a cycle follows the last stage too, and the names tell which."""
+    if graph.cycle is None or at != graph.cycle.start:
+        return at - 1
+    last = len(graph.stages) - 1
+    if isinstance(state, pd.DataFrame) and len(state) == 1:
+        state = state.iloc[0]
+    if isinstance(state, pd.Series) and "stage" in state.index:
+        return last if state["stage"] == graph.stages[last].name else at - 1
+    keys = {str(key) for key, _ in state.items()} if isinstance(state, Mapping | pd.Series) else set()
+    return (
+        last if keys & (set(graph.stages[last].columns) - set(graph.stages[at - 1].columns if at else ())) else at - 1
+    )
+
+
+def _situation(graph: PolicyGraph, at: int, previous: int, state: Any, values: Any, node: Any) -> tuple[int, Array]:
     """The node and the random vector. An earlier decision's node tells which nodes can follow."""
     if isinstance(values, pd.DataFrame) and len(values) == 1:
         values = values.iloc[0]
@@ -81,7 +97,7 @@ def _situation(graph: PolicyGraph, at: int, state: Any, values: Any, node: Any) 
     if node is not None:
         position = node_named(graph, at, node)
         return position, random_values(graph, at, values, position)
-    earlier = graph.layers[at - 1] if isinstance(state, Decision) else []
+    earlier = graph.layers[previous] if isinstance(state, Decision) else []
     parent = next((each for each in earlier if graph.nodes[each].name == state.node), None)
     possible = graph.layers[at] if parent is None else graph.nodes[parent].children.tolist()
     point = random_values(graph, at, values, possible[0] if len(possible) == 1 else None)

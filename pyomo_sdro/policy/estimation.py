@@ -31,7 +31,7 @@ def criterion_of_totals(graph: PolicyGraph) -> Criterion | None:
     applied = [node for node in graph.nodes if not node.criterion.neutral]
     if not applied:
         return Criterion()
-    single_start = len(graph.stages) == 2 and len(graph.layers[0]) == 1 and not graph.stages[0].noise
+    single_start = len(graph.unrolled()[0]) == 2 and len(graph.layers[0]) == 1 and not graph.stages[0].noise
     return applied[0].criterion if single_start and len(applied) == 1 and applied[0].stage == 0 else None
 
 
@@ -60,7 +60,7 @@ def _interval(criterion: Criterion, costs: Array, points: Array, weights: Array)
 
 def _most_draws(rule: DecisionRule, asked: bool) -> int:
     """Unless a precision is asked for, the estimate must not take much longer than the solve."""
-    stages = rule.prepared.graph.stages
+    stages = [rule.prepared.graph.stages[at] for at in rule.prepared.graph.unrolled()[0]]
     if asked:
         return max(20_000_000 // sum(len(stage.random_names) + 2 for stage in stages), 200)
     if len(stages) > 2:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -74,6 +75,7 @@ class Policy:
         paths: Any = 1000,
         seed: int = 0,
         *,
+        stages: int | None = None,
         distribution: Any = None,
         variables: Sequence[Any] | None = None,
         duals: bool = False,
@@ -87,6 +89,7 @@ class Policy:
                 columns `path`, `stage` and one for each random value; or one row a path, with a column for each stage.
                 A column `probability` weighs the paths.
             seed: Equal seeds draw equal paths, whatever the policy. They are independent of the solver's sample.
+            stages: How many stages each path has. By default all or, on a cycle, so many that the rest is negligible.
             distribution: Draw from this instead: another model, or `{name of a RandomVar: distribution}`.
             variables: The variables to keep in the frame. By default, all.
             duals: Add each constraint's dual to the frame: the objective's derivative in its right-hand side.
@@ -98,20 +101,28 @@ class Policy:
             raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.")
         rng = generator(int(seed), Stream.SIMULATION)
         paths = plain(paths, "The paths") if is_parameter(paths) else paths
+        if stages is not None and not (is_count(stages) and stages <= (10**7 if graph.cycle else len(graph.stages))):
+            most = "ten million" if graph.cycle else f"{len(graph.stages)}, since the model has no Cycle"
+            raise OptionError(f"stages must be a whole number from 1 to {most}, not {stages!r}.")
+        steps = None if stages is None else int(stages)
         if not is_number(paths):
             if distribution is not None:
                 raise OptionError("Give either the paths themselves or a distribution to draw them from, not both.")
             scenarios = given(graph, paths)
+            if (steps or 0) > len(scenarios.nodes):
+                raise OptionError(f"stages is {steps}, but the paths given reach only {len(scenarios.nodes)}.")
+            scenarios = replace(scenarios, nodes=scenarios.nodes[:steps], points=scenarios.points[:steps])
         elif not is_count(paths):
             raise OptionError(f"paths must be a positive whole number or a table of paths, not {paths!r}.")
         elif distribution is None:
-            scenarios = drawn(graph, int(paths), rng)
+            scenarios = drawn(graph, int(paths), rng, steps)
         else:
-            scenarios = sources.drawn_from(graph, distribution, int(paths), rng)
+            scenarios = sources.drawn_from(graph, distribution, int(paths), rng, steps)
         kept = kept_columns(graph, variables)
+        kept = [kept[at] for at in graph.unrolled(len(scenarios.nodes))[0]]
         if len(scenarios) * sum(map(len, kept)) > MOST_NUMBERS:
             raise TooLargeError(
-                "So many paths of all variables do not fit in memory. Pass variables=[...], or fewer paths."
+                "So many paths of all variables do not fit in memory. Pass variables=[...], or fewer paths or stages."
             )
         with one_thread():
             trace = roll_out(self._rule, scenarios, kept, duals, start_workers(workers))

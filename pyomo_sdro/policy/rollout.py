@@ -20,9 +20,9 @@ _EARLY = (20, 100, 400)  # where further blocks start, so that a rollout that is
 class Trace:
     """In the user's units, with costs still minimised. A path is NaN from the stage where it has no decision."""
 
-    costs: Array  # (paths, stages)
-    decisions: list[Array]  # by stage, (paths, columns kept)
-    duals: list[Array]  # by stage, (paths, declared rows) if asked for
+    costs: Array  # (paths, steps), discounted
+    decisions: list[Array]  # by step, (paths, columns kept)
+    duals: list[Array]  # by step, (paths, declared rows) if asked for
     reasons: dict[int, str]  # by path
 
     @property
@@ -69,22 +69,24 @@ def _block(
     count, units = len(scenarios), prepared.units
     trace = Trace(np.full((count, len(kept)), np.nan), [], [], {})
     alive, states = np.arange(count), np.zeros((count, 0))
-    for at, (stage, lifted) in enumerate(zip(prepared.declared.stages, prepared.graph.stages, strict=True)):
-        trace.decisions.append(np.full((count, len(kept[at])), np.nan))
+    for step, at in enumerate(prepared.graph.unrolled(len(kept))[0].tolist()):
+        stage, lifted = prepared.declared.stages[at], prepared.graph.stages[at]
+        trace.decisions.append(np.full((count, len(kept[step])), np.nan))
         trace.duals.append(np.full((count, stage.declared_rows * duals), np.nan))
         if not len(alive):
             continue
-        points = scenarios.points[at][alive]
-        made = controller.decide(at, scenarios.nodes[at][alive], points, states, duals)
+        points = scenarios.points[step][alive]
+        made = controller.decide(at, scenarios.nodes[step][alive], points, states, duals)
         decisions, incoming = made.decisions * units.columns[at], states * prepared.state_units(at - 1)
-        trace.costs[alive, at] = stage.cost_of(
+        trace.costs[alive, step] = stage.cost_of(
             decisions[:, : len(stage.columns)], incoming[:, : stage.incoming], stage.fill(points)
         )
-        trace.decisions[at][alive] = decisions[:, kept[at]]
+        trace.decisions[step][alive] = decisions[:, kept[step]]
         if duals:
-            trace.duals[at][alive] = (made.duals * units.cost / units.rows[at])[:, : stage.declared_rows]
-        trace.costs[alive[list(made.reasons)], at] = np.nan
+            trace.duals[step][alive] = (made.duals * units.cost / units.rows[at])[:, : stage.declared_rows]
+        trace.costs[alive[list(made.reasons)], step] = np.nan
         trace.reasons.update({int(alive[place]): why for place, why in made.reasons.items()})
         going_on = np.delete(np.arange(len(alive)), list(made.reasons))
         alive, states = alive[going_on], made.decisions[going_on][:, lifted.state]
+    trace.costs[:] *= prepared.graph.discounts(len(kept))
     return trace

@@ -26,20 +26,25 @@ def relocated(scenarios: Scenarios, source: PolicyGraph, graph: PolicyGraph) -> 
     """Paths of one graph as paths of another that has the same random values."""
     if [stage.random_names for stage in source.stages] != [stage.random_names for stage in graph.stages]:
         raise DataError("The model to draw from must have the same stages and RandomVars as the policy's.")
+    if getattr(source.cycle, "start", None) != getattr(graph.cycle, "start", None):
+        raise DataError("The model to draw from must have the same Cycle as the policy's.")
     alike = [(node.stage, node.name, node.values.tolist()) for node in source.nodes] == [
         (node.stage, node.name, node.values.tolist()) for node in graph.nodes
     ]
     return scenarios if alike else replace(scenarios, nodes=located(graph, scenarios.points, None).nodes)
 
 
-def drawn_from(graph: PolicyGraph, distribution: Any, count: int, rng: np.random.Generator) -> Scenarios:
+def drawn_from(
+    graph: PolicyGraph, distribution: Any, count: int, rng: np.random.Generator, steps: int | None = None
+) -> Scenarios:
     """Draw from another model with the same random values, or with some of them given other distributions by name."""
+    stages = graph.unrolled(steps)[0]
     if (other := graph_of(distribution)) is not None:
-        return relocated(drawn(other, count, rng), other, graph)
+        return relocated(drawn(other, count, rng, len(stages)), other, graph)
     if not isinstance(distribution, Mapping):
         raise DataError("distribution takes another model, or a dict such as {'demand': stats.norm(100, 20)}.")
-    scenarios, unused, moved = drawn(graph, count, rng), dict.fromkeys(map(str, distribution)), False
-    for stage, points in zip(graph.stages, scenarios.points, strict=True):
+    scenarios, unused, moved = drawn(graph, count, rng, steps), dict.fromkeys(map(str, distribution)), False
+    for stage, points in zip((graph.stages[at] for at in stages), scenarios.points, strict=True):
         names, joint = random_names(stage), Joint()
         for key, law in distribution.items():
             if key in names:

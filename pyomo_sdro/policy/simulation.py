@@ -33,7 +33,7 @@ class Simulation:
     """Costs are in the objective's own sense: for a maximising model they are profits.
 
     Attributes:
-        costs: The total of each path. It is infinitely bad on a path without a feasible decision.
+        costs: The discounted total of each path. It is infinitely bad on a path without a feasible decision.
         estimate: The 95% interval of their mean. For a risk-averse model that is not its objective, nor a bound on it.
         probabilities: Those of the paths, if they were given and are not equal, and else None.
         infeasible: For each path without a feasible decision, the reason.
@@ -53,22 +53,27 @@ class Simulation:
     def frame(self) -> pd.DataFrame:
         """One row for each path and stage, with `stage_cost` and the stage's variables, random values and duals.
 
-        Columns bear their names within the stage, so that one column follows a variable through time.
+        Columns bear their names within the stage, so that one column follows a variable through time. On a cycle,
+        `cycle` counts the returns so far, and `stage_cost` is not discounted.
         """
         graph, trace, count = self._graph, self._trace, len(self.costs)
         names = [stage.name for stage in graph.stages]
+        stages, returns = graph.unrolled(steps := trace.costs.shape[1])
         columns: dict[str, Any] = {
-            "path": np.repeat(np.arange(count), len(names)),
-            "stage": pd.Categorical.from_codes(np.tile(np.arange(len(names)), count), names, ordered=True),
+            "path": np.repeat(np.arange(count), steps),
+            "stage": pd.Categorical.from_codes(np.tile(stages, count), names, ordered=True),
         }
+        if graph.cycle is not None:
+            columns["cycle"] = np.tile(returns, count)
         if self.probabilities is not None:
-            columns["probability"] = np.repeat(self.probabilities, len(names))
+            columns["probability"] = np.repeat(self.probabilities, steps)
         if any(len(layer) > 1 for layer in graph.layers):
             columns["node"] = np.array([node.name for node in graph.nodes], dtype=object)[
                 np.column_stack(self._scenarios.nodes).ravel()
             ]
-        columns["stage_cost"] = graph.sense * trace.costs.ravel() + 0.0
-        for at, stage in enumerate(graph.stages):
+        columns["stage_cost"] = graph.sense * (trace.costs / graph.discounts(steps).clip(1e-300)).ravel() + 0.0
+        reserved = _RESERVED + ("cycle",) * (graph.cycle is not None)
+        for at, stage in enumerate(graph.stages[position] for position in stages):
             full_names = set(stage.columns)
             for labels, values, form in (
                 ([stage.columns[column] for column in self._kept[at]], trace.decisions[at], "{}"),
@@ -76,10 +81,10 @@ class Simulation:
                 (stage.rows, graph.sense * trace.duals[at], "dual({})"),
             ):
                 for label, column in zip(labels, values.T, strict=False):
-                    key = form.format(_heading(label, stage.name, full_names))
+                    key = form.format(_heading(label, stage.name, full_names, reserved))
                     if key not in columns:
-                        columns[key] = np.full(count * len(names), np.nan)
-                    columns[key][at :: len(names)] = column + 0.0
+                        columns[key] = np.full(count * steps, np.nan)
+                    columns[key][at::steps] = column + 0.0
         return pd.DataFrame(columns)
 
     def plot(self, variable: str | None = None, ax: Any = None) -> Any:
@@ -90,9 +95,9 @@ class Simulation:
         return f"<Simulation: {len(self.costs)} paths, mean {'cost' if self.sense > 0 else 'profit'} {self.estimate}>"
 
 
-def _heading(name: str, stage: str, full_names: set[str]) -> str:
+def _heading(name: str, stage: str, full_names: set[str], reserved: tuple[str, ...]) -> str:
     """The name within its stage, unless that is a column of the frame's own, or a variable's outside the stage."""
     short = relative(name, stage)
     if short == name:
-        return f"model.{name}" if name in _RESERVED else name
-    return name if short in _RESERVED or short in full_names else short
+        return f"model.{name}" if name in reserved else name
+    return name if short in reserved or short in full_names else short

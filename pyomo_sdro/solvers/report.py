@@ -31,6 +31,10 @@ _ENDINGS = {
         TerminationCondition.other,
         "The gap has stopped falling before it closed.",
     ),
+    "searched": (
+        TerminationCondition.optimal,
+        "The search of the Wasserstein ball finds no worse distribution. It was not exact, so this is a bound.",
+    ),
     "driver": (TerminationCondition.other, "The driver ended the run before the gap was closed."),
     "sample_limit": (
         TerminationCondition.maxEvaluations,

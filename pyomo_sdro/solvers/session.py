@@ -218,13 +218,15 @@ class Session:
             return
         measured = None if results.samples else run_result.found.estimate
         if measured is not None and measured.half_width <= (options.precision or np.inf) * abs(measured.mean):
-            report.add_estimate(results, measured.times(job.prepared.units.cost), job.prepared.declared.sense, False)
+            report.add_estimate(
+                results, measured.times(job.prepared.user_value(1.0)), job.prepared.declared.sense, False
+            )
             return
         self._run.allow_overtime()
         rule = job.rule(run_result, replicated.replication if replicated else 0)
         try:
             interval, remark = estimate(
-                rule, options.seed, options.precision, results.samples or 1000, self._run.worker_pool, self._run.check
+                rule, options.seed, options.precision, results.samples, self._run.worker_pool, self._run.check
             )
         except (Stopped, KeyboardInterrupt, NumericalError):
             interval, remark = None, " The estimate on fresh draws was not finished."

@@ -68,6 +68,8 @@ def value_of_information(model: Any, solver: str = "sdro", paths: int = 2000, **
         paths: The figures are exact for the problem solved if it has at most so many paths, and else simulated.
     """
     graph, seed = decompose(model), options.get("seed") or 0
+    if graph.cycle is not None:
+        raise UnsupportedError("Foresight of a whole path needs a last stage, but the model has a Cycle.")
     for criterion in (node.criterion for node in graph.nodes):
         if not criterion.neutral:
             raise UnsupportedError(

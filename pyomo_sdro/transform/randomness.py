@@ -1,5 +1,6 @@
 """From random variables, a tree or chain, measures and sets to the laws and nodes of a policy graph."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,28 +53,35 @@ class Randomness:
                     f"Nothing gives values to {listing(waiting)}. Pass distribution=, or declare a ScenarioTree or "
                     "a MarkovChain."
                 )
-            layers = [[Situation("", {}, [0], np.ones(1))]] * count + [[Situation("", {}, [], np.zeros(0))]]
+            going_on, ending = [Situation("", {}, [0], np.ones(1))], [Situation("", {}, [], np.zeros(0))]
+            layers = [going_on] * count + [ending if layout.cycle is None else going_on]
         self._layers = layers
 
     def is_random(self, place: int) -> bool:
         """Known values in the first stage are data. Later, a RandomVar is random even if it has one outcome."""
-        stage, branches = self.stages[place], any(len(node.children) > 1 for node in self._layers[place - 1])
-        return branches or bool(stage.noise) or (place > 1 and len(stage.dependent) > 0)
+        returns = self._layout.cycle is not None and place == self._layout.cycle.start
+        parents = [*self._layers[place - 1], *(self._layers[-1] if returns else ())]
+        stage, branches = self.stages[place], any(len(node.children) > 1 for node in parents)
+        return branches or bool(stage.noise) or ((place > 1 or returns) and len(stage.dependent) > 0)
 
     def nodes(self, first: int, sense: int) -> tuple[Node, ...]:
         """The nodes of a graph whose stage 0 is the place `first`."""
         nodes = []
         if first == OUTSIDE:
             nodes.append(Node("", -1, np.zeros(0), np.ones(1, dtype=np.int64), np.ones(1), Criterion()))
+        starts, cycle = len(nodes) + np.cumsum([0, *map(len, self._layers)]), self._layout.cycle
         for place, layer in enumerate(self._layers):
-            following, criteria = len(nodes) + len(layer), dict[tuple[int, int], Criterion]()
+            after, discount, criteria = place + 1, 1.0, dict[tuple[int, int], Criterion]()
+            if cycle is not None and after == len(self._layers):
+                after, discount = cycle.start, cycle.discount
             if len({node.name for node in layer}) < len(layer):
                 raise ModelError(f"Two nodes of {self._layout.title(place)} have the same name. Name them apart.")
             for node in layer:
                 key = id(node.risk), id(node.ambiguity)
                 if key not in criteria:
-                    criteria[key] = self._criterion(node, place + 1, sense) if node.children else Criterion()
-                children = following + np.array(node.children, dtype=np.int64)
+                    criterion = self._criterion(node, after, sense) if node.children else Criterion()
+                    criteria[key] = replace(criterion, discount=discount)
+                children = starts[after] + np.array(node.children, dtype=np.int64)
                 values = self._values(node, place)
                 nodes.append(Node(node.name, place - first, values, children, node.transition, criteria[key]))
         return tuple(nodes)

@@ -73,7 +73,7 @@ def _start(cycle: Cycle, stages: list[Any]) -> int:
 
 def _by_local_name(stage: Any) -> dict[tuple[str, str, Any], Any]:
     """A stage's variables and random values, those that it refers to included."""
-    members = {}
+    members: dict[tuple[str, str, Any], Any] = {}
     for block in blocks_within(stage):
         path = "" if block is stage else block.getname(fully_qualified=True, relative_to=stage)
         for component in block.component_objects((pyo.Var, RandomVar, pyo.Block), descend_into=False):

@@ -71,7 +71,7 @@ def _explain_infeasibility(model: ValueModel) -> None:
     graph = replace(model.graph, stages=tuple(stage.without_costs() for stage in model.graph.stages))
     nodes = tuple(replace(node, criterion=node.criterion.for_feasibility()) for node in graph.nodes)
     settings = replace(model.settings, variant="single_cut")
-    costless = ValueModel(replace(graph, nodes=nodes), settings, model.magnitude, model.check)
+    costless = type(model)(replace(graph, nodes=nodes), settings, model.magnitude, model.check)
     for node in range(1, len(nodes)):
         costless.pool(node).add_minorant(0.0, np.zeros(len(graph.stages[nodes[node].stage].state)))
     passes = Passes(costless, model.search_generator())

@@ -70,7 +70,7 @@ def _copies(model: ValueModel, node: int) -> _Copies:
     entries, children, weights = stage.fill(outcomes.points[weighted]), outcomes.nodes[weighted], weights[weighted]
     coefficients = np.isin(stage.entries.kind, _COEFFICIENTS)
     first, group = distinct_rows(np.column_stack([children, entries[:, coefficients]]))
-    totals = np.bincount(group, weights)
+    totals = np.bincount(group, weights).astype(float)
     means = sparse.csr_array((weights / totals[group], (group, np.arange(len(group))))) @ entries
     return _Copies(stage, children[first], totals, means, offset)
 
@@ -86,7 +86,7 @@ class _MeanProgram:
         self._state_owner = np.repeat(np.arange(self._count), np.diff(self._starts))
         lower, upper = self._state_bounds()
         cost, owner, self._constant = [np.zeros(states)], [self._state_owner], np.zeros(self._count)
-        row_lower, row_upper, triples, handed, height = [], [], [], [], 0
+        row_lower, row_upper, triples, handed, height = list[Array](), list[Array](), [], [], 0
         for node, each in enumerate(copies):
             stage, entries, count = each.stage, each.entries, len(each.weights)
             incoming = np.arange(self._starts[node], self._starts[node + 1])

@@ -127,11 +127,12 @@ class GapWatch:
         """All outcomes are solved after each stage, and the calls are shared with other paths."""
         model = self._model
         firsts = [layer[0] for layer in model.graph.layers if not model.is_last(layer[0])]
-        return sum(len(model.branching(node).outcomes.nodes) + self._call / 5 for node in firsts) + 1
+        rounds = model.graph.mean_steps / len(model.graph.stages)
+        return rounds * sum(len(model.branching(node).outcomes.nodes) + self._call / 5 for node in firsts) + 1
 
     def _affordable(self, share: float, spent: float | None = None) -> int:
         """How many paths this share of the training so far pays for."""
-        calls = 2 * len(self._model.graph.stages) * self._run.iteration
+        calls = 2 * self._model.graph.mean_steps * self._run.iteration
         left = share * (self._model.lp_solves + self._call * calls) - (self._spent if spent is None else spent)
         return int(min(left / self._path_effort, _MOST_PATHS))
 

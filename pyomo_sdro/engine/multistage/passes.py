@@ -49,14 +49,20 @@ class Passes:
         cumulative = weights.cumsum()
         return min(int(cumulative.searchsorted(self.rng.random() * cumulative[-1], side="right")), len(weights) - 1)
 
-    def forward(self, node: int = ROOT, state: Array = NO_STATE) -> list[TrialPoint]:
-        """Follow one sampled path until the last stage, or until an outcome has no optimal decision."""
-        model, trials = self.model, []
+    def forward(self, node: int = ROOT, state: Array = NO_STATE, returns: int | None = None) -> list[TrialPoint]:
+        """Follow one sampled path until the last stage, or until an outcome has no optimal decision.
+
+        On a cycle it makes this many returns. By default, it makes each with a chance equal to the discount.
+        """
+        model, trials, cycle = self.model, [], self.model.graph.cycle
+        if returns is None:
+            returns = 0 if cycle is None else int(self.rng.geometric(1 - cycle.discount)) - 1
         while True:
             branching, member = model.branching(node), self.choose(node, state)
             trials.append((node, state))
             self.drawn[node] = member
-            if branching.last:
+            returns -= branching.criterion.discount < 1
+            if branching.last or returns < 0:
                 return trials
             child = int(branching.outcomes.nodes[member])
             solutions = self.decider.decide(child, branching.realisations, np.array([member]), state[None])

@@ -71,7 +71,7 @@ def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
     """Visit every state, for as long as a stage has at most so many. If that lasts, the excess is exact."""
     model, found, steps = decider.model, Beginning(), []
     layer = Layer(np.array([ROOT]), NO_STATE[None], np.array([bound]))
-    while len(layer) <= most:
+    while len(layer) <= most and len(steps) <= len(model.graph.stages):  # a cycle is walked once
         forks = decide_forks(decider, layer.nodes, layer.states)
         if not forks.solved.all():
             return Beginning(np.inf, trials=_without_decision(layer, forks))
@@ -98,16 +98,20 @@ def walk_paths(
     Each comes from one team of paths. They are infinite if the policy meets an outcome without a decision.
     """
     model, trials = decider.model, list[TrialPoint]()
-    paths, totals = Teams(teams, len(model.graph.stages), rng), np.zeros(teams * TEAM)
+    paths, totals = Teams(teams, model.graph.mean_steps, rng), np.zeros(teams * TEAM)
     picks = paths.draw(masses, layer.expected, np.array([0, len(layer)]), np.zeros(len(totals), dtype=np.int64))
     layer, places = Layer.merged(layer.nodes[picks], layer.states[picks], layer.expected[picks])
-    while not model.is_last(int(layer.nodes[0])):
+    going_on = np.arange(len(totals))
+    while len(layer) and not model.is_last(int(layer.nodes[0])):
         forks = decide_forks(decider, layer.nodes, layer.states)
         if not forks.solved.all():
             return np.full(teams, np.inf), trials + _without_decision(layer, forks)
         residuals, weights = _residuals(model, layer, forks)
-        totals += paths.factors * residuals[places]
+        totals[going_on] += paths.factors * residuals[places]
         trials += layer.trials(np.argsort(-residuals)[: int(residuals.max() > 0)])
         picks = paths.draw(weights, forks.futures, forks.starts, places)
+        if (discount := model.graph.nodes[layer.nodes[0]].criterion.discount) < 1:
+            lasting = paths.thin(discount)
+            going_on, picks = going_on[lasting], picks[lasting]
         layer, places = Layer.merged(forks.nodes[picks], forks.outgoing[picks], forks.futures[picks])
     return totals.reshape(teams, TEAM).mean(axis=1), trials

@@ -8,7 +8,7 @@ mean unbiased, and no path counts more than a whole team.
 
 import numpy as np
 
-from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 
 _LEANS = np.array([0.0, 1.2, 2.8])  # each member's shift of the future costs over a path, in standard deviations
 TEAM = len(_LEANS)
@@ -17,7 +17,7 @@ TEAM = len(_LEANS)
 class Teams:
     """Path i is member i % TEAM of its team."""
 
-    def __init__(self, count: int, stages: int, rng: np.random.Generator) -> None:
+    def __init__(self, count: int, stages: float, rng: np.random.Generator) -> None:
         self._rng, self._members = rng, np.tile(np.arange(TEAM), count)
         self._leans = _LEANS[:, None] / np.sqrt(stages)
         self._even = (_LEANS[:, None] > 0) * 0.5 / stages  # the chance to draw as if all outcomes were equally likely
@@ -49,3 +49,10 @@ class Teams:
         self._masses *= masses[picks]
         self._ratios = np.minimum(self._ratios * chances[:, picks] / own[picks], 1e100)
         return picks
+
+    def thin(self, chance: float) -> BoolArray:
+        """Keep each team with this chance, and let it count for those that end. Return which paths go on."""
+        lasting = np.repeat(self._rng.random(len(self._members) // TEAM) < chance, TEAM)
+        self._members, self._ratios = self._members[lasting], self._ratios[:, lasting]
+        self._masses = self._masses[lasting] / chance
+        return lasting

@@ -20,6 +20,7 @@ from pyomo_sdro.graph.paths import Scenarios
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.policy.reading.arguments import known_values, random_names
 from pyomo_sdro.policy.reading.nodes import located
+from pyomo_sdro.policy.reading.rounds import written_out
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class _History:
 
 def given(graph: PolicyGraph, table: Any) -> Scenarios:
     """Read paths that cover all stages, or the random ones. With one random stage, a row may be one observation."""
+    if graph.cycle is not None:
+        finite, originals, table = written_out(graph, as_table(plain(table, "The paths")))
+        scenarios = given(finite, table)
+        return replace(scenarios, nodes=[originals[nodes] for nodes in scenarios.nodes])
     reader = _Reader(graph, {at: random_names(stage) for at, stage in enumerate(graph.stages)})
     history = reader.read(table)
     if not history.count:

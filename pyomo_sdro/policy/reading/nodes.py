@@ -25,17 +25,18 @@ def node_named(graph: PolicyGraph, stage: int, name: Any) -> int:
 def located(graph: PolicyGraph, points: list[Array], names: list[Any] | None) -> Scenarios:
     """Find each path's node in each stage: by its name, else by its values, else the nearest, with a warning."""
     scenarios, parents, strays = Scenarios([], points), np.full(len(points[0]), ROOT), 0
-    for at, layer in enumerate(graph.layers):
+    for step, at in enumerate(graph.unrolled(len(points))[0].tolist()):
+        layer = graph.layers[at]
         nodes = np.full(len(parents), layer[0])
-        if len(layer) > 1 and names is not None and names[at] is not None:
-            known = {name: node_named(graph, at, name) for name in dict.fromkeys(names[at])}
-            nodes = np.array([known[name] for name in names[at]])
+        if len(layer) > 1 and names is not None and names[step] is not None:
+            known = {name: node_named(graph, at, name) for name in dict.fromkeys(names[step])}
+            nodes = np.array([known[name] for name in names[step]])
         elif len(layer) > 1:
             distances = _Distances(graph, at)
             for parent in np.unique(parents):
                 here = parents == parent
-                nodes[here], exact = distances.nearest(graph.nodes[parent].children, points[at][here])
-                strays += int((~exact).sum()) * (at < len(graph.stages) - 1)
+                nodes[here], exact = distances.nearest(graph.nodes[parent].children, points[step][here])
+                strays += int((~exact).sum()) * (not graph.is_last(at))
         scenarios.nodes.append(parents := nodes)
     if strays:
         _warn(f"{strays} of the values given", stacklevel=5)
@@ -46,7 +47,7 @@ def node_for(graph: PolicyGraph, at: int, point: Array | None, parent: int | Non
     """The node of one decision: that with these values, else the nearest. The `parent`'s children come first."""
     layer = np.array(graph.layers[at])
     candidates = layer if parent is None else graph.nodes[parent].children
-    if len(layer) == 1 or at == len(graph.stages) - 1:
+    if len(layer) == 1 or graph.is_last(at):
         return int(candidates[0])
     if point is not None:
         distances = _Distances(graph, at)
@@ -89,7 +90,7 @@ class _Distances:
         """The nearest of the nodes to each point, and whether it has the point's values."""
         distances = self.between(nodes, points)
         matches = (distances < _EQUAL).sum(axis=1)
-        if (matches > 1).any() and self._at < len(self._graph.stages) - 1:
+        if (matches > 1).any() and not self._graph.is_last(self._at):
             tied = [self._graph.nodes[node].name for node in nodes[distances[matches.argmax()] < _EQUAL]]
             raise DataError(f"The nodes {listing(tied)} have the same values. Say which is meant, in a column 'node'.")
         return nodes[distances.argmin(axis=1)], matches > 0
