@@ -1,7 +1,8 @@
 """The component that stands for a random value."""
 
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,25 @@ class RandomData(ParamData):
             component._assigned = self.name
 
 
+class _ReplacedData(RandomData):
+    """A member of a mutable Param for which a RandomVar stands in. It keeps its own value, such as a forecast."""
+
+    __slots__ = ()
+    is_random = False
+
+    def set_value(self, value: Any, *index: Any) -> None:
+        super(RandomData, self).set_value(value, *index)
+
+
+class _ReplacedScalar(ScalarParam, _ReplacedData):
+    pass
+
+
+def make_random(param: Any) -> None:
+    """Have expressions read a member of a mutable Param as the entry of the RandomVar that `replaces` it."""
+    param.__class__ = _ReplacedScalar if isinstance(param, ScalarParam) else _ReplacedData
+
+
 @ModelComponentFactory.register("A random value that its stage sees before it decides.")
 class RandomVar(Param):
     """A random value, used in expressions like a mutable Param.
@@ -57,6 +77,7 @@ class RandomVar(Param):
 
     _assigned: str | None = None  # an entry that the user gave a value since the distribution was set
     _distribution: Any = None
+    replaces: Mapping[Any, Any] = MappingProxyType({})  # by index, the members of a Param that it stands in for
 
     def __new__(cls, *index: Any, **options: Any) -> Any:
         if cls is not RandomVar:

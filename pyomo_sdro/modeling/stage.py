@@ -19,6 +19,8 @@ class Stage(Block):
     A stage has at most one active Objective, and may use the variables of any earlier stage.
     """
 
+    converted = False  # whether add_stages made it
+
     def __new__(cls, *index: Any, **options: Any) -> Any:
         if cls is not Stage:
             return super().__new__(cls)

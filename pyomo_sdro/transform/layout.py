@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import pyomo.core as pyo
@@ -20,7 +21,7 @@ from pyomo_sdro.transform.returning import Returning
 
 _MOVABLE = (pyo.Var, pyo.Constraint, pyo.Objective)  # members of one component may lie in different stages
 _READ = (RandomVar, RiskMeasure, AmbiguitySet, Process, Cycle)
-_HARMLESS = {
+HARMLESS = {
     *("Block", "Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BooleanVar"),
     *("BuildAction", "BuildCheck", "ExternalFunction", "Port"),
 }
@@ -38,6 +39,7 @@ class Layout:
         blocks = list(blocks_within(model))
         self._ownership = Ownership(model, blocks)
         self.stages = self._ownership.stages
+        self.converted = any(stage.parent_component().converted for stage in self.stages)
         self.frozen: dict[int, str] = {}  # the refusal for each Param or Var that holds one number of a RandomVar
         self._components: dict[tuple[int, type], list[Any]] = defaultdict(list)
         self._members: dict[tuple[int, type], dict[int, Any]] = defaultdict(dict)
@@ -58,12 +60,16 @@ class Layout:
             for value in self.data(place, RandomVar):
                 self._random_places[id(value)] = place, len(self.random_values)
                 self.random_values.append(value)
+            for variable in self.components(place, RandomVar):
+                for index, param in variable.replaces.items():
+                    self._random_places[id(param)] = self._random_places[id(variable[index])]
 
     def _enter(self, block: Any) -> None:
         self.frozen |= frozen_values(block)
         for component in block.component_objects(active=True, descend_into=False):
             if component.is_reference():
-                self._enter_reference(component)
+                if not getattr(block.parent_component(), "converted", False):  # the user wrote no such Reference
+                    self._enter_reference(component)
             elif component.ctype in _MOVABLE:
                 for member in _in_order(component):
                     self._members[self.place(member), component.ctype][id(member)] = member
@@ -72,7 +78,7 @@ class Layout:
                 if component.ctype is RandomVar:
                     component.check()
                     self._members[self.place(block), RandomVar].update((id(each), each) for each in component.values())
-            elif component.ctype.__name__ not in _HARMLESS and any(part.active for part in _parts(component)):
+            elif component.ctype.__name__ not in HARMLESS and any(part.active for part in _parts(component)):
                 raise UnsupportedError(
                     f"{component.name} is a {component.ctype.__name__}, which cannot be solved here. "
                     "Transform it into linear constraints first, or deactivate it."
@@ -86,6 +92,10 @@ class Layout:
     def place(self, component: Any) -> int:
         """The stage that a variable, a constraint or a block belongs to."""
         return self._ownership.place(component)
+
+    def aliases(self, place: int) -> dict[str, str]:
+        """The names that a stage's References give, by the full names of what they refer to."""
+        return {} if place == OUTSIDE else self._ownership.aliases(place)
 
     def random_place(self, value: Any, user: Any) -> tuple[int, int]:
         """A random value's stage, and its number within the model."""
@@ -122,7 +132,19 @@ class Layout:
         if not found:
             return None
         stages = len(self.stages)
-        return found[0].layers(stages) if self.cycle is None else found[0].cyclic_layers(stages, self.cycle.start - 1)
+        layers = found[0].layers(stages) if self.cycle is None else found[0].cyclic_layers(stages, self.cycle.start - 1)
+        if len(layers[1]) == 1 and not len(layers[1][0].values):
+            layers[1] = [replace(layers[1][0], values=self._present_values())]
+        return layers
+
+    def _present_values(self) -> dict[str, Any]:
+        """Where a process gives the first stage no values, the Params that it stands in for keep their own."""
+        return {
+            variable[index].name: param
+            for variable in self.components(1, RandomVar)
+            for index, param in variable.replaces.items()
+            if variable.distribution is None
+        }
 
 
 def _in_order(component: Any) -> list[Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.gdp import Disjunction
@@ -14,7 +15,7 @@ from pyomo.network import Arc
 from scipy.cluster.hierarchy import DisjointSet
 
 from pyomo_sdro.errors import ModelError, SdroWarning, UnsupportedError
-from pyomo_sdro.modeling.random_var import RandomData
+from pyomo_sdro.modeling.random_var import RandomData, RandomVar
 from pyomo_sdro.modeling.stage import Stage
 
 OUTSIDE = 0  # the place of whatever is in no stage. Stages are numbered from one.
@@ -60,6 +61,9 @@ class Ownership:
             if self.place(stage.parent_block()) != OUTSIDE:
                 raise ModelError(f"The stage {stage.name} is inside another. Declare stages side by side.")
         self._read_references()
+        for place, stage in enumerate(self.stages, 1):
+            for variable in stage.component_objects(RandomVar, descend_into=False):
+                self._made.update(dict.fromkeys(map(id, variable.replaces.values()), place))
         if self.stages:
             self._place_made_variables(blocks)
 
@@ -75,6 +79,15 @@ class Ownership:
             if _is_stage(part):
                 raise ModelError(f"{component.name} is used, but its stage {part.name} is not active in this model.")
         raise ModelError(f"{component.name} is used, but is not part of this model.")
+
+    def aliases(self, place: int) -> dict[str, str]:
+        """The names within a stage of the variables and constraints that it claims, by their full names."""
+        stage, aliases = self.stages[place - 1], {}
+        for reference in stage.component_objects((pyo.Var, pyo.Constraint), descend_into=False):
+            for index, member in reference.items() if reference.is_reference() else ():
+                if self._claims.get(id(member), (OUTSIDE, None))[1] is reference:
+                    aliases[member.name] = reference.local_name + ("" if index is None else index_repr(index))
+        return aliases
 
     def _lies_outside(self, member: Any) -> bool:
         """Whether it is declared in this model, and in no stage."""
@@ -124,7 +137,7 @@ class Ownership:
 
     def _place_made_variables(self, blocks: list[Any]) -> None:
         """Such a variable only says that some value exists, so it must not be decided before what it is tied to."""
-        made_blocks: set[int] = set()
+        made: set[int] = set()
         for block in blocks:
             if block.local_name.startswith("_var_aggregator_info"):
                 raise UnsupportedError(
@@ -137,16 +150,16 @@ class Ownership:
                 for constraint in block.component_data_objects(pyo.Constraint):
                     self._made[id(constraint)] = place and max(place, self._latest(constraint))
             elif self.place(block) == OUTSIDE:
-                made_blocks.update(map(id, _made_blocks(block)))
-        if made_blocks:
-            self._follow_constraints(made_blocks)
+                made.update(map(id, made_blocks(block)))
+        if made:
+            self._follow_constraints(made)
 
-    def _follow_constraints(self, made_blocks: set[int]) -> None:
+    def _follow_constraints(self, made: set[int]) -> None:
         """Put each connected group of these blocks' variables in the latest stage that its constraints mention."""
         groups, needs = DisjointSet(), []
         for constraint in self._model.component_data_objects(pyo.Constraint, active=True):
             variables = _variables(constraint)
-            if tied := [id(each) for each in variables if not made_blocks.isdisjoint(map(id, _lineage(each)))]:
+            if tied := [id(each) for each in variables if not made.isdisjoint(map(id, _lineage(each)))]:
                 needs.append((tied[0], max(self.place(constraint), self._latest(constraint))))
                 for key in tied:
                     groups.add(key)
@@ -162,7 +175,7 @@ class Ownership:
         return max(map(self.place, [*_variables(constraint), *random]), default=OUTSIDE)
 
 
-def _made_blocks(block: Any) -> Iterator[Any]:
+def made_blocks(block: Any) -> Iterator[Any]:
     """This block or those directly in it, if they hold only variables that the user never declared."""
     if block.local_name.startswith(_MADE_BLOCKS) or isinstance(block, ComplementarityData):
         yield block
