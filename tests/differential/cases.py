@@ -133,7 +133,8 @@ class Problem:
             ]
         return [(chance, at, value) for at, (chance, value) in enumerate(self.tree[history])]
 
-    def model(self, cost_unit=1.0, quantity_unit=1.0, constant=0.0, shuffled=False):
+    def model(self, cost_unit=1.0, quantity_unit=1.0, constant=0.0, shuffled=False, no_limit=None, hard=None):
+        """`no_limit` stands for every absent bound, and `hard` is a penalty for breaking the rows that have none."""
         case, m = self.case, pyo.ConcreteModel()
         m.stage = sdro.Stage(range(case.stages))
         for t, (bounds, rows, cost, fixed) in enumerate(self.stages):
@@ -163,13 +164,15 @@ class Problem:
                 range(len(bounds)),
                 bounds=lambda b, j, bounds=bounds, value=value: tuple(value(side, quantity_unit) for side in bounds[j]),
             )
-            b.slack, b.rows, paid = pyo.Var(range(len(rows)), [-1, 1], bounds=(0, None)), pyo.ConstraintList(), 0
+            b.slack, b.rows, paid = pyo.Var(range(len(rows)), [-1, 1], bounds=(0, no_limit)), pyo.ConstraintList(), 0
+            for x, (lower, upper) in zip(b.x.values(), bounds, strict=True) if no_limit else ():
+                x.bounds = (-no_limit if lower is None else x.lower, no_limit if upper is None else x.upper)
             for at, (terms, sense, side, earlier, penalty) in enumerate(rows):
                 body = sum(value(number) * m.stage[s].x[j] for (s, j), number in terms.items())
                 right = value(side, quantity_unit) + (
                     0 if earlier is None else quantity_unit * getattr(m.stage[earlier], "noise", 0)
                 )
-                if penalty is not None:
+                if (penalty := penalty or hard) is not None:
                     body, paid = body + b.slack[at, 1] - b.slack[at, -1], paid + int(penalty) * sum(b.slack[at, :])
                 b.rows.add(body <= right if sense == "<" else body >= right if sense == ">" else body == right)
             total = (

@@ -13,7 +13,7 @@ from tests.differential.cases import ALONE, PLACES, Case, Problem, cases
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_sdro.SdroWarning")
 
 
-def sampled_cases(share):
+def sampled_cases(share, drawn=None):
     count = int(share * int(os.environ.get("SDRO_CASES", 150)))
     quick = settings(
         max_examples=count,
@@ -22,7 +22,9 @@ def sampled_cases(share):
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    return lambda test: seed(int(os.environ.get("SDRO_SEED", 0)))(quick(given(cases())(test)))
+    return lambda test: seed(int(os.environ.get("SDRO_SEED", 0)))(
+        quick(given(cases() if drawn is None else drawn)(test))
+    )
 
 
 def solve(solver, model, **options):
