@@ -10,15 +10,20 @@ MIP_GAP = 1e-6
 MIP_WORK = 500.0
 _HIGHS_WORK = 10.0
 _SET_UP_WORK = 200.0
+_NONZEROS = 1500  # of an LP that takes one unit
 _MOST_KERNEL_ROWS = 1000
 
 
 class Effort:
-    """The unit of work is one LP of training, solved by the kernel."""
+    """The unit of work is about one small LP of training, solved by the kernel."""
 
-    def __init__(self, kernel: bool, check: Callable[[], None]) -> None:
-        self._kernel, self._check = kernel, check
+    def __init__(self, budget: float, kernel: bool, check: Callable[[], None]) -> None:
+        self._budget, self._kernel, self._check = budget, kernel, check
         self.spent = 0.0
+
+    @property
+    def left(self) -> float:
+        return self._budget - self.spent
 
     def solver(self, program: LinearProgram) -> BatchSolver:
         self.spent += _SET_UP_WORK
@@ -33,7 +38,7 @@ class Effort:
         if program.integer is not None:
             self.spent += MIP_WORK * solves
         else:
-            self.spent += solves * (1.0 if self._by_kernel(program) else _HIGHS_WORK)
+            self.spent += solves * (program.matrix.nnz / _NONZEROS + (0.5 if self._by_kernel(program) else _HIGHS_WORK))
 
     def _by_kernel(self, program: LinearProgram) -> bool:
         return self._kernel and program.integer is None and len(program.row_lower) <= _MOST_KERNEL_ROWS

@@ -5,32 +5,64 @@ If every such state has a feasible future, one backward pass over them gives a f
 
 import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, distinct_rows
 from pyomo_sdro.engine.inner.inner_model import InnerModel
 from pyomo_sdro.engine.inner.outer import Outer
+from pyomo_sdro.engine.multistage.first_cuts import nodes_of_cycle
 from pyomo_sdro.engine.stages.value_model import NO_STATE
 from pyomo_sdro.graph.policy_graph import ROOT
 
 _MOST_CORNER_STATES = 8
 _MOST_PULLS = 5
+_MOST_LAPS = 10
+_WIDENING = 0.5  # of a state's range, when a lap of a cycle leads beyond it
 
 
 def enclosing_points(inner: InnerModel, outer: Outer) -> dict[int, Array]:
-    model, points = inner.model, {ROOT: NO_STATE[None]}
+    graph, points = inner.model.graph, {ROOT: NO_STATE[None]}
     reached: dict[int, list[Array]] = defaultdict(list)
-    for node in range(len(model.graph.nodes)):
+    _spread(inner, outer, range(len(graph.nodes)), reached, points)
+    for _ in range(0 if graph.cycle is None else _MOST_LAPS):
+        ranges = {node: _range(reached[node]) for node in graph.layers[-1] if reached[node]}
+        _spread(inner, outer, nodes_of_cycle(inner.model), reached, points)
+        widened = [_widen(inner, reached[node], *before) for node, before in ranges.items()]
+        if not any(widened):
+            break
+    return points
+
+
+def _spread(
+    inner: InnerModel, outer: Outer, nodes: Sequence[int], reached: dict[int, list[Array]], points: dict[int, Array]
+) -> None:
+    """Enclose what has reached each node, and follow every outcome from those points."""
+    for node in nodes:
         if reached[node]:
-            points[node] = _around(inner, outer, node, np.vstack(reached.pop(node)))
-        if node not in points or model.branching(node).last:
+            points[node] = _around(inner, outer, node, np.vstack(reached[node]))
+        if node not in points or inner.model.branching(node).last:
             continue
         for child, members in inner.children(node).items():
             for state in points[node]:
                 values, states = outer.decide(node, child, members, state[None])
-                reached[child] += [states[np.isfinite(values)]] if np.isfinite(values).any() else []
-    return points
+                if np.isfinite(values).any():
+                    reached[child].append(states[np.isfinite(values)])
+
+
+def _range(reached: list[Array]) -> tuple[Array, Array]:
+    states = np.vstack(reached)
+    return states.min(axis=0), states.max(axis=0)
+
+
+def _widen(inner: InnerModel, reached: list[Array], old_low: Array, old_high: Array) -> bool:
+    """Overshoot where a returning node's range has grown, since it may near its limit without ever getting there."""
+    data, (low, high) = inner.model.data[-1], _range(reached)
+    margin = _WIDENING * (high - low)
+    ends = np.array([low - margin * (low < old_low), high + margin * (high > old_high)])
+    reached.append(ends.clip(data.lower[data.stage.state], data.upper[data.stage.state]))
+    return bool((low < old_low).any() or (high > old_high).any())
 
 
 def _around(inner: InnerModel, outer: Outer, node: int, states: Array) -> Array:

@@ -12,6 +12,7 @@ from pyomo_sdro.engine.stages.value_model import NO_STATE
 from pyomo_sdro.graph.policy_graph import ROOT
 
 _PATHS = 4  # for each point that is asked for
+_LAPS = 4  # of a cycle
 _PIECE = 1024  # LPs at a time, each of whose answers is as long as the hull
 _ANY_OUTCOME = 0.02  # the share of paths that take no notice of the weights
 _LATER = 0.02  # how much the gap of later stages counts, beside the loss at this one
@@ -34,26 +35,44 @@ def explore(inner: InnerModel, outer: Outer, count: int) -> dict[int, Array]:
 
     Until there is a finite bound, all outcomes are tried, and the states farthest outside the hulls are followed.
     """
-    nearest = np.full(1, len(inner.hulls[ROOT].points) - 1)
-    layer, chosen = {ROOT: Visits(NO_STATE[None], np.ones(1), np.ones(1), nearest)}, {ROOT: NO_STATE[None]}
-    while layer:
-        arrivals, total = defaultdict(list), sum(visits.masses.sum() for visits in layer.values())
+    graph, nearest = inner.model.graph, np.full(1, len(inner.hulls[ROOT].points) - 1)
+    layer, met = {ROOT: Visits(NO_STATE[None], np.ones(1), np.ones(1), nearest)}, defaultdict(list)
+    steps = len(graph.stages) - 1 if graph.cycle is None else _LAPS * len(graph.stages)
+    for returns in graph.unrolled(steps)[1]:
+        arrivals = defaultdict(list)
+        for node, paths in _shares(layer, _PATHS * count).items():
+            for child, arrived in _branch(inner, outer, node, layer[node], paths).items():
+                arrivals[child].append(arrived)
+        layer = {node: _merged(parts) for node, parts in arrivals.items()}
+        if inner.bound == np.inf:
+            layer = _picked(inner, outer, layer, count)
+        discount = 1.0 if graph.cycle is None else graph.cycle.discount**returns
+        scale = discount / max(sum(visits.masses.sum() for visits in layer.values()), 1e-300)
+        layer = {node: visits._replace(masses=scale * visits.masses) for node, visits in layer.items()}
         for node, visits in layer.items():
-            if not inner.model.branching(node).last:
-                paths = int(np.ceil(_PATHS * count * visits.masses.sum() / total))
-                for child, arrived in _branch(inner, outer, node, visits, paths).items():
-                    arrivals[child].append(arrived)
-        layer = {node: _merged(parts) for node, parts in sorted(arrivals.items())}
-        total = sum(visits.masses.sum() for visits in layer.values())
-        for node, visits in layer.items():
-            quota = int(np.ceil(count * visits.masses.sum() / total))
-            if inner.bound == np.inf:
-                picked = np.argsort(-visits.harms)[:quota]
-                layer[node] = visits.part(picked)
-            else:  # the least of exponential draws are a sample without replacement
-                picked = np.argsort(outer.rng.exponential(size=len(visits.harms)) / (visits.masses * visits.harms))
-            chosen[node] = visits.states[picked[:quota]]
+            met[node].append(visits)
+    chosen = {ROOT: NO_STATE[None]}
+    for nodes in graph.layers:
+        layer = _picked(inner, outer, {node: _merged(met[node]) for node in nodes if met[node]}, count)
+        chosen |= {node: visits.states for node, visits in layer.items()}
     return chosen
+
+
+def _shares(layer: dict[int, Visits], count: int) -> dict[int, int]:
+    total = sum(visits.masses.sum() for visits in layer.values())
+    return {node: int(np.ceil(count * visits.masses.sum() / total)) for node, visits in layer.items()}
+
+
+def _picked(inner: InnerModel, outer: Outer, layer: dict[int, Visits], count: int) -> dict[int, Visits]:
+    picked = {}
+    for node, share in _shares(layer, count).items():
+        visits = layer[node]
+        if inner.bound == np.inf:
+            ranks = -visits.harms
+        else:  # the least of exponential draws are a sample without replacement
+            ranks = outer.rng.exponential(size=len(visits.harms)) / (visits.masses * visits.harms)
+        picked[node] = visits.part(np.argsort(ranks)[:share])
+    return picked
 
 
 def _merged(parts: list[Visits]) -> Visits:

@@ -30,7 +30,7 @@ class HullSolver:
     """
 
     def __init__(self, data: StageData, hull: Hull, steepest: float, effort: Effort) -> None:
-        self._data, self._hull, self._steepest = data, hull, steepest
+        self._data, self._steepest = data, steepest
         stage, (points, states) = data.stage, hull.points.shape
         own, steps = len(stage.cost), len(hull.rays) + 2 * states
         self._mix = slice(own, own + points)

@@ -5,6 +5,7 @@ the future cost is, and lies below the hull.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -28,17 +29,22 @@ class InnerModel:
     """`model` gives the stages and outcomes. Its cuts are not used."""
 
     def __init__(self, model: ValueModel, steepest: float, effort: Effort) -> None:
-        self.model, self._steepest, self._effort = model, steepest, effort
+        self.model, self._steepest, self.effort = model, steepest, effort
         self.hulls: dict[int, Hull] = {}
         self.weights: dict[int, Array] = {}  # (points, outcomes) the worst ones at each point of a hull
         graph = model.graph
-        for node in reversed(range(len(graph.nodes))):
+        for node, place in enumerate(graph.nodes):
             if model.is_last(node):
                 self.hulls[node] = Hull.at_origin(np.zeros((0, 0)), np.zeros(0))
                 continue
+            first = min(place.stage + 1, len(graph.stages) if graph.cycle is None else graph.cycle.start)
+            convex = not any(stage.integer.any() for stage in graph.stages[first:])
+            none = np.zeros((0, graph.stages[graph.following(place.stage)].incoming))
+            self.hulls[node] = Hull(none, np.zeros(0), none, np.zeros(0), convex)
+            self.weights[node] = np.zeros((0, len(model.branching(node).outcomes.points)))
+        for node in list(reversed(self.weights)) * (1 if graph.cycle is None else 2):
             rays, rates = find_rays(model, node, self.hulls, steepest, effort)
-            convex = not any(stage.integer.any() for stage in graph.stages[graph.nodes[node].stage + 1 :])
-            self.hulls[node] = Hull(np.zeros((0, rays.shape[1])), np.zeros(0), rays, rates, convex)
+            self.hulls[node] = replace(self.hulls[node], rays=rays, rates=rates)
 
     @property
     def bound(self) -> float:
@@ -49,7 +55,7 @@ class InnerModel:
         return sum(len(self.hulls[node].points) for node in self.weights)
 
     def solver(self, node: int, hull: Hull) -> HullSolver:
-        return HullSolver(self.model.data[self.model.graph.nodes[node].stage], hull, self._steepest, self._effort)
+        return HullSolver(self.model.data[self.model.graph.nodes[node].stage], hull, self._steepest, self.effort)
 
     def children(self, node: int) -> dict[int, IntArray]:
         """The outcomes that lead to each child. One node of the last stage stands for all."""
@@ -59,27 +65,30 @@ class InnerModel:
             pieces[branching.groups[0][0] if branching.last else child].append(members)
         return {child: np.concatenate(parts) for child, parts in pieces.items()}
 
-    def backward(self, new: dict[int, Array]) -> None:
-        """Value the new points and the old ones, from the last stage to the root. Drop those without a value."""
-        for node in reversed(range(len(self.model.graph.nodes))):
-            if not self.model.is_last(node):
-                self._revalue(node, new.get(node, self.hulls[node].points[:0]))
+    def revalue(self, nodes: Sequence[int], new: dict[int, Array], afresh: bool = False) -> None:
+        """Value the new points and the old ones, from the last of the nodes to the first. Drop those without a value.
 
-    def _revalue(self, node: int, new: Array) -> None:
+        A point keeps its old value if that is lower, unless the values are made `afresh`.
+        """
+        for node in reversed(nodes):
+            if not self.model.is_last(node):
+                self._revalue(node, new.get(node, self.hulls[node].points[:0]), afresh)
+
+    def _revalue(self, node: int, new: Array, afresh: bool) -> None:
         hull, branching = self.hulls[node], self.model.branching(node)
         points = np.vstack([hull.points, new])
         points = points[distinct_rows(points)[0]]
-        known = len(hull.points)
-        values = np.append(hull.values, np.full(len(points) - known, np.inf))
+        known = 0 if afresh else len(hull.points)
+        values = np.append(hull.values[:known], np.full(len(points) - known, np.inf))
         weights = np.zeros((len(points), len(branching.outcomes.points)))
-        weights[:known] = self.weights.get(node, 0.0)
+        weights[:known] = self.weights[node][:known]
         first = known if branching.last else 0  # the last stage has no future that could have improved
         ambiguity = branching.criterion.ambiguity
         error = 0.0 if ambiguity is None or ambiguity.linear else _CONIC_ERROR
         for point, costs in enumerate(self._outcome_values(node, points[first:]), start=first):
             if np.isfinite(costs).all():
                 self.model.check()
-                self._effort.spent += _WEIGHING_WORK if ambiguity is None else _SEARCH_WORK
+                self.effort.spent += _WEIGHING_WORK if ambiguity is None else _SEARCH_WORK
                 worst = branching.weigh(costs)
                 values[point] = min(values[point], worst.value + error * worst.weights.sum() * np.ptp(costs))
                 weights[point] = worst.weights
@@ -89,10 +98,8 @@ class InnerModel:
 
     def _outcome_values(self, node: int, states: Array) -> Array:
         """Upper bounds (states, outcomes)."""
-        realisations, data = (
-            self.model.branching(node).realisations,
-            self.model.data[self.model.graph.nodes[node].stage + 1],
-        )
+        graph, realisations = self.model.graph, self.model.branching(node).realisations
+        data = self.model.data[graph.following(graph.nodes[node].stage)]
         values = np.full((len(states), len(realisations.points)), np.inf)
         width = 1 + states.shape[1] + sum(part.shape[1] for part in realisations.batch)
         for child, members in self.children(node).items():

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.verdicts import Infeasible, Unbounded
+from pyomo_sdro.engine.inner.cycles import value_cycle
 from pyomo_sdro.engine.inner.effort import Effort
 from pyomo_sdro.engine.inner.enclosure import enclosing_points
 from pyomo_sdro.engine.inner.exploration import explore
 from pyomo_sdro.engine.inner.inner_model import InnerModel
 from pyomo_sdro.engine.inner.outer import Outer
+from pyomo_sdro.engine.multistage.first_cuts import nodes_of_cycle
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.outcomes import listable
@@ -54,19 +57,24 @@ def _obstacle(model: ValueModel, run: Run) -> str:
         return "a proof solves every outcome, and this run drew its own. Pass samples=N to prove a bound on a sample."
     if model.whole_ball:
         return "a proof solves every outcome, and a Wasserstein ball with bounds= has no list of them. Use support=."
+    if model.graph.cycle is not None:
+        if not all(model.graph.nodes[node].criterion.shifts for node in nodes_of_cycle(model)):
+            return "on a cycle, a proof needs a measure with F(Z + c) = F(Z) + c, such as CVaR that is not additive."
+        if not all(map(model.has_lower_bound, nodes_of_cycle(model))):
+            return "training ended before the cycle had its first cuts. Give it more time."
     return ""
 
 
 def _refine(trained: ValueModel, run: Run) -> str:
     """Add points in rounds of growing size, until the gap closes or the work is done. Say why there may be no bound."""
-    found, effort = run.found, Effort(trained.kernel, run.check)
-    budget = max(_LEAST_WORK, _SHARE_OF_TRAINING * trained.lp_solves)
+    found = run.found
+    effort = Effort(max(_LEAST_WORK, _SHARE_OF_TRAINING * trained.lp_solves), trained.kernel, run.check)
     outer = Outer(trained, effort)
     inner = InnerModel(outer.model, outer.steepest(), effort)
     new, count, progress = enclosing_points(inner, outer), float(_FIRST_POINTS), []
     started = effort.spent
     while True:
-        inner.backward(new)
+        _backward(inner, new, max(found.bound, outer.bound), run.settings.tolerance)
         progress.append((inner.bound, inner.point_count, outer.model.cut_count))
         if inner.bound < found.inner_bound:
             found.inner_bound, found.proof_note = inner.bound, _INNER
@@ -75,7 +83,8 @@ def _refine(trained: ValueModel, run: Run) -> str:
         if progress.count(progress[-1]) > _PATIENCE:
             break
         points = max(inner.point_count, sum(map(len, new.values())))
-        affordable = (budget - effort.spent) / (effort.spent - started + 1) * points
+        # More points mean both more LPs and larger ones.
+        affordable = points * (max(effort.left, 0.0) / (effort.spent - started + 1)) ** 0.75
         room = (affordable - inner.point_count) / max(len(trained.graph.stages) - 1, 1)
         if affordable < 1.1 * inner.point_count or room < 1:
             break
@@ -88,3 +97,14 @@ def _refine(trained: ValueModel, run: Run) -> str:
         "in some outcome, no decision leads to a state that is known to have a feasible future. That happens with many "
         "states or integer stages, if constraints cannot be broken at a price. Give them slack variables with a cost."
     )
+
+
+def _backward(inner: InnerModel, new: dict[int, Array], lower: float, tolerance: float) -> None:
+    """A cycle is valued only as precisely as the gap so far deserves."""
+    model = inner.model
+    if model.graph.cycle is None:
+        inner.revalue(range(len(model.graph.nodes)), new)
+        return
+    gap = inner.bound - lower if inner.bound < np.inf else abs(lower)
+    value_cycle(inner, new, max(0.05 * gap, 0.3 * tolerance * abs(lower), 1e-7))
+    inner.revalue(range(nodes_of_cycle(model).start), new)

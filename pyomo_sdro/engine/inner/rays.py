@@ -23,9 +23,9 @@ def find_rays(
     model: ValueModel, node: int, hulls: dict[int, Hull], steepest: float, effort: Effort
 ) -> tuple[Array, Array]:
     """The rays of a node and their rates, given those of its children."""
-    branching, stage = model.branching(node), model.graph.stages[model.graph.nodes[node].stage + 1]
-    rays = np.vstack([np.eye(stage.incoming), -np.eye(stage.incoming)])
-    data, realisations = _homogeneous(model.data[model.graph.nodes[node].stage + 1], branching.realisations)
+    branching, following = model.branching(node), model.graph.following(model.graph.nodes[node].stage)
+    data, realisations = _homogeneous(model.data[following], branching.realisations)
+    rays = np.vstack([np.eye(data.stage.incoming), -np.eye(data.stage.incoming)])
     rates = np.full(len(rays), -np.inf)
     for child, members in branching.groups:
         solver = HullSolver(data, Hull.at_origin(hulls[child].rays, hulls[child].rates), steepest, effort)
@@ -73,6 +73,7 @@ def _distinct(realisations: Realisations, members: IntArray) -> IntArray:
 def _weighed(branching: Branching, rate: float) -> float:
     """The most by which the criterion rises when every outcome's cost rises by the rate."""
     risk, probabilities = branching.criterion.risk, branching.outcomes.probabilities
+    rate *= branching.criterion.discount
     if risk is None or risk.shifts:
         return rate
     far = np.full(len(probabilities), np.copysign(1e100, rate))  # a convex function is steepest far out
