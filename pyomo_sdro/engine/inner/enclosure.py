@@ -84,8 +84,8 @@ def _around(inner: InnerModel, outer: Outer, node: int, states: Array) -> Array:
     if len(states) <= len(vertices):
         return states
     centre = states.mean(axis=0)
-    # With these, leaving the centre along one state does not have to borrow from a corner, where all are extreme.
-    axes = np.vstack([centre + np.diag(low - centre)[~falling], centre + np.diag(high - centre)[~rising]])
+    # With these, leaving the centre along one state needs neither a corner, where all are extreme, nor a ray.
+    axes = np.vstack([centre + np.diag(low - centre), centre + np.diag(high - centre)])
     points = np.vstack([vertices, axes, centre])
     return _pulled_in(outer, node, points[distinct_rows(points)[0]], centre)
 
