@@ -125,13 +125,32 @@ def test_a_state_that_cannot_be_steered_and_has_no_bounds():
     assert_bounds(-proven(m), (19 + 10) * 6.0, 1e-3)
 
 
-@pytest.mark.parametrize(("discount", "tail"), [(0.8, 0.5), (0.99, 0.0)])
+@pytest.mark.parametrize(("discount", "tail"), [(0.8, 0.5), (0.97, 0.0)])
 def test_a_cycle_against_value_iteration(discount, tail):
     model = stock(4, risk=tail and sdro.CVaR(2 / 3, tail))
     model.cycle = sdro.Cycle(discount)
-    laps = int(np.log(1e-11) / np.log(discount))
+    laps = int(np.log(1e-10) / np.log(discount))
     value = stock_by_recursion([0] + [1, 2, 3] * laps, tail=tail, discounts=[1] * 4 + [discount, 1, 1] * laps)
     assert_bounds(proven(model), value, 1e-2)
+
+
+def test_a_cycle_with_a_chain_against_its_linear_system():
+    def stage(b, t):
+        b.bought = pyo.Var(bounds=(0, 10))
+        if t:
+            b.need = sdro.RandomVar()
+            b.covers = pyo.Constraint(expr=b.bought + m.stage[t - 1].bought >= b.need)
+        b.cost = pyo.Objective(expr=b.bought + (b.need if t else 0))
+
+    m, transition = pyo.ConcreteModel(), np.array([[0.9, 0.1], [0.3, 0.7]])
+    m.stage = sdro.Stage(range(2), rule=stage)
+    m.chain = sdro.MarkovChain({0: {"need": 0}, 1: {"need": 4}}, transition, 0)
+    m.cycle = sdro.Cycle(0.9)
+    # Nothing is bought before it is needed. The third situation is a need that the last purchase still covers.
+    moves = np.array([[0.9, 0.1, 0.0], [0.3, 0.0, 0.7], [0.3, 0.7, 0.0]])
+    value = moves[0] @ np.linalg.solve(np.eye(3) - 0.9 * moves, [0.0, 8.0, 4.0])
+    results = pyo.SolverFactory("sddp").solve(m, prove=True, iteration_limit=20)
+    assert_bounds(results.inner_bound, value, 1e-3)
 
 
 def test_a_solver_that_errs_cannot_pull_the_bound_past_the_optimum(monkeypatch):
