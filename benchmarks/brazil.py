@@ -39,7 +39,7 @@ def read(folder: Path) -> Data:
     )
 
 
-def build(data: Data, stages: int) -> pyo.ConcreteModel:
+def build(data: Data, stages: int, discount: float = DISCOUNT) -> pyo.ConcreteModel:
     plants = [(region, plant) for region in REGIONS for plant in range(len(data.thermal[region]))]
 
     def month(b: pyo.Block, t: int) -> None:
@@ -67,7 +67,7 @@ def build(data: Data, stages: int) -> pyo.ConcreteModel:
         cost = SPILL_COST * sum(b.spilled.values()) + sum(data.thermal[i][k, 2] * b.thermal[i, k] for i, k in plants)
         cost += sum(data.deficit[k, 0] * b.deficit[i, k] for i, k in b.deficit)
         cost += sum(data.exchange_cost[i, j] * b.exchange[i, j] for i, j in b.exchange)
-        b.cost = pyo.Objective(expr=DISCOUNT**t * cost)
+        b.cost = pyo.Objective(expr=discount**t * cost)
 
     m = pyo.ConcreteModel()
     m.month = Stage(range(stages), rule=month)
