@@ -20,7 +20,7 @@ def cycle(folder: Path) -> Table:
         started = time.perf_counter()
         results = solve("sddp", model, policy_gap=GAP, tolerance=GAP, time_limit=limit)
         seconds, gap = time.perf_counter() - started, results.gap_estimate
-        limit = 2 * seconds
+        limit = 1.2 * seconds  # enough to tell which comes first
         yield {
             "Horizon": name,
             "Stopped by": results.stopped_by,

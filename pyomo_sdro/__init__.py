@@ -2,6 +2,7 @@
 
 from pyomo_sdro import plots as _plots  # noqa: F401 (registers the pictures)
 from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.conversion.periods import add_stages
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.distributions.sampler import Sampler
 from pyomo_sdro.drivers.driver import Driver
@@ -110,6 +111,7 @@ __all__ = [
     "UnsupportedError",
     "Wasserstein",
     "WorstCase",
+    "add_stages",
     "compare",
     "decompose",
     "efficient_frontier",
