@@ -30,7 +30,7 @@ def value_cycle(inner: InnerModel, new: dict[int, Array], precision: float) -> N
     for lap in range(1, _MOST_LAPS + 1):
         before = np.concatenate([inner.hulls[node].values for node in returning])
         inner.revalue(range(nodes.start, returning[0]), new if lap == 1 else {}, afresh=True)
-        inner.revalue(returning, {}, afresh=True)
+        _revalue_together(inner, returning)
         after = np.concatenate([inner.hulls[node].values for node in returning])
         if not len(after):
             break
@@ -44,3 +44,12 @@ def value_cycle(inner: InnerModel, new: dict[int, Array], precision: float) -> N
             return
     for node in nodes:
         inner.hulls[node] = inner.hulls[node].part(np.zeros(0, dtype=np.int64))
+
+
+def _revalue_together(inner: InnerModel, nodes: list[int]) -> None:
+    """In a cycle of one stage these nodes are each other's children. None may see a value that is a lap ahead."""
+    old, revalued = {node: inner.hulls[node] for node in nodes}, {}
+    for node in nodes:
+        inner.revalue([node], {}, afresh=True)
+        revalued[node], inner.hulls[node] = inner.hulls[node], old[node]
+    inner.hulls |= revalued

@@ -78,7 +78,7 @@ def _picked(inner: InnerModel, outer: Outer, layer: dict[int, Visits], count: in
 def _merged(parts: list[Visits]) -> Visits:
     visits = Visits._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     first, group = distinct_rows(visits.states.round(9))
-    masses = np.bincount(group, visits.masses)
+    masses = np.bincount(group, visits.masses).astype(float)
     harms = np.bincount(group, visits.masses * visits.harms) / masses
     return Visits(visits.states[first], masses, harms, visits.nearest[first])
 
