@@ -1,6 +1,6 @@
 """Whole paths through a policy graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,16 +11,28 @@ from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 
 
 @dataclass(frozen=True)
+class Start:
+    """Where paths begin: in `stage`, after the node `parent` has handed on `state`."""
+
+    stage: int = 0
+    parent: int = ROOT
+    state: Array = field(default_factory=lambda: np.zeros(0))  # in the user's units
+
+
+@dataclass(frozen=True)
 class Scenarios:
     nodes: list[IntArray]  # by step, (paths,). Without a cycle, the steps are the stages.
     points: list[Array]  # by step, (paths, dimension)
     probabilities: Array | None = None  # (paths,) where they are not equally likely. A selection of paths has none.
+    start: Start = field(default_factory=Start)
 
     def __len__(self) -> int:
         return len(self.nodes[0])
 
     def __getitem__(self, paths: slice | IntArray) -> "Scenarios":
-        return Scenarios([nodes[paths] for nodes in self.nodes], [points[paths] for points in self.points])
+        return Scenarios(
+            [nodes[paths] for nodes in self.nodes], [points[paths] for points in self.points], None, self.start
+        )
 
 
 def drawn(graph: PolicyGraph, count: int, rng: np.random.Generator, steps: int | None = None) -> Scenarios:

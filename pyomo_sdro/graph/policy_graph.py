@@ -67,19 +67,20 @@ class PolicyGraph:
         returning = self.layers[-1] if self.cycle is not None and stage == self.cycle.start else []
         return [*(self.layers[stage - 1] if stage else [ROOT]), *returning]
 
-    def unrolled(self, steps: int | None = None) -> tuple[IntArray, IntArray]:
-        """The stage at each step of a path, and how often the path has returned by then.
+    def unrolled(self, steps: int | None = None, first: int = 0) -> tuple[IntArray, IntArray]:
+        """The stage at each step of a path from the stage `first`, and how often the path has returned by then.
 
         By default a path runs to the last stage or, on a cycle, until the discount has made the rest negligible.
         """
         count = len(self.stages)
         if self.cycle is None:
-            return np.arange(count)[:steps], np.zeros(count, dtype=np.int64)[:steps]
+            return np.arange(first, count)[:steps], np.zeros(count - first, dtype=np.int64)[:steps]
         start, length = self.cycle.start, count - self.cycle.start
         if steps is None:
-            steps = start + length * math.ceil(math.log(NEGLIGIBLE) / math.log(self.cycle.discount))
-        returns = np.maximum(np.arange(steps) - start, 0) // length
-        return np.arange(steps) - length * returns, returns
+            steps = start - first + length * math.ceil(math.log(NEGLIGIBLE) / math.log(self.cycle.discount))
+        places = first + np.arange(steps)
+        returns = np.maximum(places - start, 0) // length
+        return places - length * returns, returns
 
     @property
     def mean_steps(self) -> float:
@@ -87,9 +88,9 @@ class PolicyGraph:
         start, discount = (0, 0.0) if self.cycle is None else (self.cycle.start, self.cycle.discount)
         return start + (len(self.stages) - start) / (1 - discount)
 
-    def discounts(self, steps: int) -> Array:
+    def discounts(self, steps: int, first: int = 0) -> Array:
         """The factor on the cost of each step of a path."""
-        return np.power(1.0 if self.cycle is None else self.cycle.discount, self.unrolled(steps)[1], dtype=float)
+        return np.power(1.0 if self.cycle is None else self.cycle.discount, self.unrolled(steps, first)[1], dtype=float)
 
     def __repr__(self) -> str:
         return (
