@@ -11,7 +11,7 @@ from pyomo_sdro.distributions.paths import ONLY
 from pyomo_sdro.errors import DataError, ModelError, listing
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.names import Names, stage_labels
-from pyomo_sdro.graph.policy_graph import Node
+from pyomo_sdro.graph.policy_graph import Node, PolicyGraph
 from pyomo_sdro.graph.stage import Factor
 from pyomo_sdro.modeling.measures import RiskMeasure
 from pyomo_sdro.modeling.process import Process, Situation
@@ -85,6 +85,10 @@ class Randomness:
                 values = self._values(node, place)
                 nodes.append(Node(node.name, place - first, values, children, node.transition, criteria[key]))
         return tuple(nodes)
+
+    def completed(self, graph: PolicyGraph) -> PolicyGraph:
+        """The graph with all that its processes add to it."""
+        return graph
 
     def _values(self, node: Situation, place: int) -> Array:
         stage, values = self.stages[place], dict(node.values)
