@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.engine.lp.lagrangian import rounding_at
 from pyomo_sdro.engine.stages.dual_pool import DualPool
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 from pyomo_sdro.engine.two_stage.sample import Sample
@@ -63,7 +64,7 @@ class Bundle:
             place, self.intercepts = len(self.intercepts), np.append(self.intercepts, 0.0)
             self.slopes, self.states = np.vstack([self.slopes, cut.slope]), np.vstack([self.states, cut.state])
         self.intercepts[place], self.slopes[place], self.states[place] = (
-            cut.value - cut.slope @ cut.state,
+            cut.value - cut.slope @ cut.state - rounding_at(cut.slope, cut.state),
             cut.slope,
             cut.state,
         )

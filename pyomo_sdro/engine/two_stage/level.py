@@ -18,7 +18,7 @@ from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage
 
 
 class LevelSearch:
-    """With `integer`, trials are minimisers of the mixed-integer master. Without, integrality is relaxed."""
+    """Integrality is relaxed, so that on a model with integers it finds cuts and a bound, but no decision."""
 
     def __init__(
         self,
@@ -26,18 +26,17 @@ class LevelSearch:
         run: Run,
         cheap: Minorants,
         solve_all: Callable[[Array], StageSolutions],
-        integer: bool = False,
     ):
-        self._problem, self._run, self._cheap, self._solve_all, self._integer = problem, run, cheap, solve_all, integer
-        self._counts = integer or not problem.stage.integer.any()  # whether its decisions are decisions of the model
+        self._problem, self._run, self._cheap, self._solve_all = problem, run, cheap, solve_all
+        self._counts = not any(stage.integer.any() for stage in problem.model.graph.stages)
         self._incumbent, self.upper = np.zeros(0), np.inf
-        self._master_solution = problem.solve_master(integer)
+        self._master_solution = problem.solve_master()
         self._share, self._promised = 0.5, -np.inf
         self._working = np.zeros(0, dtype=np.int64)
         self._polished = self._stalled = False
 
     def exact_pass(self, decision: Array) -> None:
-        problem, found, state = self._problem, self._run.found, self._problem.state(decision)
+        problem, state = self._problem, self._problem.state(decision)
         solutions, outcomes = self._solve_all(state), problem.model.branching(FIRST).outcomes
         if problem.accept(decision, solutions, outcomes.points):
             self._cheap.add(state, solutions)
@@ -53,17 +52,14 @@ class LevelSearch:
             self._stalled = gain == 0 and value >= self.upper - 1e-12 * abs(value)
             if value < self.upper:
                 self._incumbent, self.upper = decision, value
-            if self._counts and (value < found.objective or not found.exact):
-                found.objective, found.exact, found.plan = value, True, problem.plan(decision)
-                found.worst = outcomes, weights.weights
+            if self._counts:
+                problem.offer(self._run.found, decision, weights)
         self._minimise()
 
     def _minimise(self) -> None:
-        self._master_solution = self._problem.solve_master(self._integer)
+        self._master_solution = self._problem.solve_master()
         if self._master_solution.proven:
-            self._run.raise_bound(
-                self._master_solution.value, None if self._integer else self._problem.model.cold_bound
-            )
+            self._run.raise_bound(self._master_solution.value, self._problem.model.cold_bound)
 
     def _near(self) -> bool:
         if self._master_solution.proven and self._counts:
@@ -72,7 +68,7 @@ class LevelSearch:
 
     def next_trial(self) -> Array | None:
         """None once the gap is closed, or cannot be closed any further."""
-        problem = self._problem
+        problem, last = self._problem, np.zeros(0)
         while np.isfinite(self.upper):
             master_solution = self._master_solution
             if self._near() or (self._stalled and self._share == 1):
@@ -88,10 +84,11 @@ class LevelSearch:
             if self._stalled:
                 self._share, self._stalled = 1.0, False
             level = self.upper - self._share * (self.upper - master_solution.value)
-            trial = master_solution.decision if self._integer or self._share > 0.99 else self._projection(level)
+            trial = master_solution.decision if self._share > 0.99 else self._projection(level)
             self._promised, gain = self._cheap_cut(trial)
-            if self._promised <= level + 0.3 * (self.upper - level) or gain == 0:
+            if self._promised <= level + 0.3 * (self.upper - level) or gain == 0 or np.array_equal(trial, last):
                 return trial
+            last = trial  # a steep cut may gain something that the master's tolerance does not see
             self._minimise()
         return self._master_solution.decision
 
@@ -112,10 +109,9 @@ class LevelSearch:
 
     def _projection(self, level: float) -> Array:
         """Project on a working set of cuts until no other is violated. Failing that, go straight for the minimiser."""
-        problem, pool = self._problem, self._problem.pool
-        cuts = np.flatnonzero(pool.shared[-1, : pool.count] > 0)
-        levels, slopes = problem.whole_cuts(pool.lower[cuts], -pool.shared[:-1, cuts].T)
-        working = np.union1d(self._working, np.arange(max(len(cuts) - 20, 0), len(cuts)))
+        problem = self._problem
+        levels, slopes = problem.whole_cuts(*problem.minorants())
+        working = np.union1d(self._working, np.arange(max(len(levels) - 20, 0), len(levels)))
         while move := problem.master.project(self._incumbent, slopes[working], level - levels[working]):
             excess = levels + slopes @ move.decision - level - 0.01 * (self.upper - level)
             self._working = working[move.multipliers > 0]

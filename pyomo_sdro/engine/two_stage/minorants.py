@@ -12,23 +12,27 @@ _MOST_NUMBERS = 30_000_000
 class Minorants:
     """One affine minorant for each outcome and recent pass: a multi-cut model, kept outside the master."""
 
-    def __init__(self) -> None:
-        self._intercepts: list[Array] = []
-        self._slopes: list[Array] = []
+    def __init__(self, most: int = 60) -> None:
+        self._most, self._passes = most, 0
+        self._intercepts, self._slopes = np.zeros((0, 0)), np.zeros((0, 0, 0))  # by pass, then by outcome
+
+    def keep(self, intercepts: Array, slopes: Array) -> None:
+        if not self._passes:  # memory is only taken up as it is written
+            self._most = int(np.clip(_MOST_NUMBERS // (slopes.size + 1), 3, self._most))
+            self._intercepts = np.empty((self._most, len(intercepts)))
+            self._slopes = np.empty((self._most, *slopes.shape))
+        oldest, self._passes = self._passes % self._most, self._passes + 1
+        self._intercepts[oldest], self._slopes[oldest] = intercepts, slopes
 
     def add(self, state: Array, solutions: StageSolutions) -> None:
-        kept = int(np.clip(_MOST_NUMBERS // (solutions.slopes.size + 1), 3, 60))
-        self._intercepts = [*self._intercepts[1 - kept :], solutions.values - solutions.slopes @ state]
-        self._slopes = [*self._slopes[1 - kept :], solutions.slopes]
+        self.keep(solutions.values - solutions.slopes @ state, solutions.slopes)
 
     def at(self, state: Array) -> tuple[Array, Array]:
         """Each outcome's highest minorant: its value (outcomes,) and slope (outcomes, states)."""
-        heights = np.array([slopes @ state for slopes in self._slopes]) + self._intercepts
-        best, slopes = heights.argmax(axis=0), np.empty_like(self._slopes[0])
-        for which, candidates in enumerate(self._slopes):
-            chosen = np.flatnonzero(best == which)
-            slopes[chosen] = candidates[chosen]
-        return heights.max(axis=0), slopes
+        intercepts, slopes = self._intercepts[: self._passes], self._slopes[: self._passes]
+        heights = intercepts + (slopes.reshape(intercepts.size, len(state)) @ state).reshape(intercepts.shape)
+        best, outcomes = heights.argmax(axis=0), np.arange(heights.shape[1])
+        return heights[best, outcomes], slopes[best, outcomes]
 
 
 class PooledMinorants(Minorants):

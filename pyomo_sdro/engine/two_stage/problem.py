@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.control.plan import Plan, Step
+from pyomo_sdro.engine.control.run import Findings
 from pyomo_sdro.engine.control.verdicts import Infeasible, Unbounded
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, UNBOUNDED
 from pyomo_sdro.engine.stages.box import Box
@@ -14,6 +15,7 @@ from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
 from pyomo_sdro.engine.two_stage.master import Master
 from pyomo_sdro.graph.policy_graph import ROOT
+from pyomo_sdro.risk.oracle import Weights
 
 FIRST = 1  # the first stage's only node
 _ONLY = np.zeros(1, dtype=np.int64)
@@ -39,7 +41,6 @@ class TwoStage:
         if self.stage.hands_on_cost:  # that column only repeats the others, and must not make their steps shorter
             metric[-1] = 1 / max(float((program.matrix[[-1]].data ** 2).sum()), 1.0)
         self.master, self.box = Master(program, self.pool, metric), Box(model.magnitude)
-        self._mixed = model.new_solver(FIRST, mip=(model.settings.tolerance / 10, model.check))
 
     def state(self, decision: Array) -> Array:
         return decision[self.stage.state]
@@ -51,17 +52,30 @@ class TwoStage:
         """From minorants of the future cost to minorants of the whole objective."""
         return intercepts + self.constant, self.master.widen(slopes) + self.cost
 
+    def minorants(self) -> tuple[Array, Array]:
+        """The intercepts and slopes of the cuts that bound the future cost by the state alone."""
+        pool = self.pool
+        cuts = np.flatnonzero((pool.shared[-1, : pool.count] > 0) & (np.diff(pool.rest_start[: pool.count + 1]) == 0))
+        return pool.lower[cuts], -pool.shared[:-1, cuts].T
+
+    def offer(self, found: Findings, decision: Array, weights: Weights) -> None:
+        """Keep a decision whose outcomes were all solved, if it is the best so far."""
+        value = self.own_cost(decision) + weights.value
+        if value < found.objective or not found.exact:
+            found.objective, found.exact, found.plan = value, True, self.plan(decision)
+            found.worst = self.model.branching(FIRST).outcomes, weights.weights
+
     def plan(self, decision: Array) -> Plan:
         outcomes = self._root.outcomes
         return {0: Step(Step.situations_of(outcomes.nodes, outcomes.points, NO_STATE[None]), decision[None].copy())}
 
-    def solve_master(self, integer: bool = False) -> MasterSolution:
+    def solve_master(self) -> MasterSolution:
         self.model.check()
-        solver, realisations = self._mixed if integer else self.model.solver(FIRST), self._root.realisations
+        solver, realisations = self.model.solver(FIRST), self._root.realisations
         solutions = solver.solve(realisations, _ONLY, NO_STATE[None], True)
         if solutions.status[0] == INFEASIBLE:
             raise Infeasible(solutions.reasons[0])
-        if boxed := solutions.status[0] == UNBOUNDED:
+        if boxed := self.box.needed(solutions, self.stage.state):
             solutions = self.box.solve(solver, realisations, _ONLY, NO_STATE)
         if solutions.status[0] == UNBOUNDED:
             raise Unbounded(f"in stage {self.stage.name}, the objective improves without limit.")
