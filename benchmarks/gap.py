@@ -13,16 +13,18 @@ import pyomo_sdro as sdro
 from benchmarks import brazil as system
 from benchmarks.measure import Table, solve, warm_up
 from pyomo_sdro.engine.control.settings import Settings
-from pyomo_sdro.engine.multistage import gap_watch
+from pyomo_sdro.engine.multistage import endless, gap_watch
 from pyomo_sdro.engine.multistage.measuring import measure
 from pyomo_sdro.engine.multistage.passes import Passes
-from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
 from pyomo_sdro.graph.listed_tree import ListedTree
+from pyomo_sdro.graph.outcomes import list_outcomes
+from pyomo_sdro.graph.policy_graph import ROOT
 from pyomo_sdro.graph.scaling import prepare
-from pyomo_sdro.policy.controller import DecisionRule
+from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.rollout import roll_out
 
-SEEDS, PATHS = 200, 30
+SEEDS, PATHS, DISCOUNT = 200, 30, 0.8
 
 
 def brazil(folder: Path) -> Table:
@@ -56,7 +58,7 @@ def brazil(folder: Path) -> Table:
         }
 
 
-def _stores(demand: Any, stages: int) -> pyo.ConcreteModel:
+def stores(demand: Any, stages: int) -> pyo.ConcreteModel:
     """Two stores that leak, so that hardly two histories lead to the same state."""
 
     def week(b: pyo.Block, t: int) -> None:
@@ -73,36 +75,72 @@ def _stores(demand: Any, stages: int) -> pyo.ConcreteModel:
     return m
 
 
+def _endless_store() -> pyo.ConcreteModel:
+    m = pyo.ConcreteModel()
+    m.start, m.week, m.weeks = sdro.Stage(), sdro.Stage(), sdro.Cycle(DISCOUNT)
+    m.start.stock = pyo.Var(bounds=(0, 0))
+    b = m.week
+    b.demand = sdro.RandomVar(distribution={0: 0.3, 3: 0.3, 7: 0.3, 25: 0.1})
+    b.stock, b.bought, b.short = (pyo.Var(bounds=(0, most)) for most in (40, 7, None))
+    b.balance = pyo.Constraint(expr=b.stock == m.start.stock + b.bought + b.short - b.demand)
+    b.cost = pyo.Objective(expr=b.bought + 0.3 * b.stock + 12 * b.short)
+    return m
+
+
 MODELS: dict[str, Callable[[], pyo.ConcreteModel]] = {
-    "even": lambda: _stores([3.1, 8.3, 12.7, 19.9, 27.3, 33.1], 6),
-    "skewed": lambda: _stores({3.1: 0.3, 8.3: 0.3, 12.7: 0.2, 19.9: 0.15, 37.3: 0.049, 90.7: 0.001}, 6),
+    "even": lambda: stores([3.1, 8.3, 12.7, 19.9, 27.3, 33.1], 6),
+    "skewed": lambda: stores({3.1: 0.3, 8.3: 0.3, 12.7: 0.2, 19.9: 0.15, 37.3: 0.049, 90.7: 0.001}, 6),
+    "cycle": _endless_store,
 }
 
 
 def covered(model: pyo.ConcreteModel, iterations: int, seeds: int) -> tuple[float, list[sdro.Interval]]:
-    """The true gap of one policy, from its costs on all paths, and an interval for each seed."""
+    """The true gap of one policy, and an interval for each seed."""
     prepared = prepare(sdro.decompose(model))
     trained = ValueModel(prepared.graph, Settings(), prepared.units.magnitude)
     passes = Passes(trained, trained.search_generator())
+    if prepared.graph.cycle is not None:
+        endless.start(passes)
     for _ in range(iterations):
         passes.backward(passes.forward())
-    bound, tree = passes.bound(), ListedTree(prepared.declared)
-    costs = roll_out(DecisionRule(prepared, None, trained.pools, {}), tree.scenarios).costs
-    intervals = []
+    bound, rule, intervals = passes.bound(), DecisionRule(prepared, None, trained.pools, {}), []
     for seed in range(seeds):
         trained.settings = Settings(seed=seed)
         intervals.append(measure(passes.decider, bound, PATHS, lambda gap, drawn: False).gap)
-    return (tree.value(costs) / prepared.units.cost - bound) / abs(bound), intervals
+    value = _value_on_all_paths(rule) if prepared.graph.cycle is None else _value_of_cycle(rule)
+    return (value - bound) / abs(bound), intervals
+
+
+def _value_on_all_paths(rule: DecisionRule) -> float:
+    tree = ListedTree(rule.prepared.declared)
+    return tree.value(roll_out(rule, tree.scenarios).costs) / rule.prepared.units.cost
+
+
+def _value_of_cycle(rule: DecisionRule) -> float:
+    """For a cycle of one stage with few states: the policy's values solve a linear system."""
+    graph, controller = rule.prepared.graph, Controller(rule)
+    (first, stage), outcomes, start = graph.stages, list_outcomes(graph, 1), list_outcomes(graph, ROOT)
+    states = [controller.decide(0, start.nodes, start.points, NO_STATE[None]).decisions[0, first.state]]
+    costs, moves = np.zeros(500), np.zeros((500, 500))
+    for place, state in enumerate(states):
+        incoming = np.tile(state, (len(outcomes.nodes), 1))
+        decisions = controller.decide(1, outcomes.nodes, outcomes.points, incoming).decisions
+        costs[place] = outcomes.probabilities @ stage.cost_of(decisions, incoming, stage.fill(outcomes.points))
+        for chance, reached in zip(outcomes.probabilities, decisions[:, stage.state], strict=True):
+            if not any(np.allclose(reached, known) for known in states):
+                states.append(reached)
+            moves[place, [np.allclose(reached, known) for known in states].index(True)] += chance
+    return float(np.linalg.solve(np.eye(500) - DISCOUNT * moves, costs)[0])
 
 
 def coverage(folder: Path) -> Table:
     """A solve would evaluate models this small exactly, so they are measured directly, on few paths."""
     for name, build in MODELS.items():
-        for iterations in (3, 30):
+        for iterations in (0, 1) if name == "cycle" else (3, 30):
             truth, intervals = covered(build(), iterations, SEEDS)
             means, lows, highs = np.array(intervals).T
             yield {
-                "demand": name,
+                "model": name,
                 "iterations": iterations,
                 "true gap": f"{truth:.3%}",
                 "mean estimate": f"{means.mean():.3%}",

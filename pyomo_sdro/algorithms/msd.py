@@ -71,7 +71,7 @@ def _iterate(
             gain = pass_result.gain + passes.argmax_error
             settling.record(run.found.bound, replace(pass_result, gain=gain))
             solves, settled, idle, found = model.lp_solves, settling.holds(), declared and not gain, ""
-            if not ending and (settled or idle):
+            if not ending and (settled or declared):
                 ending = verdict()
             if not few_paths:
                 found = watch.review(settled, idle, settling.unmoved) if ending else "settled" * settled

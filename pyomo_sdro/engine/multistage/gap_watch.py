@@ -19,7 +19,8 @@ from pyomo_sdro.errors import NumericalError
 _SHARE = 0.23  # of the effort of training, which keeps measuring below a quarter of the run
 _OVERTIME_SHARE = 0.03  # of that effort, which fits into the time that is allowed past a limit
 _LEAST_PATHS, _MOST_PATHS = 30, 100_000
-_FREE_LOOKS = 3  # for a gap of zero, before they too must wait for their share
+_FREE_LOOKS = 5  # for a gap of zero, before they too must wait for their share
+_WORTH_SPREADING = 20_000  # LP solves, which outweigh sending all cuts to the workers
 
 
 class GapWatch:
@@ -34,6 +35,7 @@ class GapWatch:
         self._spent, self._paths_needed, self._looks, self._look_from = 0.0, _LEAST_PATHS, 0, 0
         self._checks: list[tuple[int, int, float]] = []  # the iteration, the number of cuts, and the gap
         self._trials: list[TrialPoint] = []
+        self._few_states = True  # until a measurement has met too many to visit all
 
     def review(self, settled: bool, idle: bool, wary: bool) -> str:
         """Return "settled", "stalled", or nothing if the run goes on. Call `go_on` before the cuts change again.
@@ -52,9 +54,8 @@ class GapWatch:
         due = not self._checks or run.iteration >= 1.2 * self._checks[-1][0]
         if settled and due and paths >= self._paths_needed and run.iteration + 1 != run.settings.iteration_limit:
             return self._check(paths)
-        if idle and run.iteration >= self._look_from and (self._looks < _FREE_LOOKS or paths >= 3 * _LEAST_PATHS):
-            return self._look_for_zero(wary)
-        return ""
+        may_look = run.iteration >= self._look_from and (self._looks < _FREE_LOOKS or paths >= 3 * _LEAST_PATHS)
+        return self._look_for_zero(idle, wary) if may_look and (idle or self._few_states) else ""
 
     def go_on(self) -> None:
         """Forget the measurement, and cut where it found the largest residuals, for sampling may be slow to."""
@@ -86,7 +87,7 @@ class GapWatch:
         gap, iteration, cuts = measured.gap, self._run.iteration + 1, self._model.cut_count
         if gap.high <= self._wanted:
             return "settled"
-        undecided = gap.mean <= self._wanted and measured.paths > 0  # then more paths may be all that it takes
+        undecided = gap.mean <= self._wanted and not measured.exact  # then more paths may be all that it takes
         self._paths_needed = int(np.clip(measured.paths * (1.3 if undecided else 1), _LEAST_PATHS, _MOST_PATHS))
         self._checks.append((iteration, cuts, gap.mean))
         if (undecided and measured.paths < _MOST_PATHS / 2) or self._is_falling():
@@ -107,14 +108,18 @@ class GapWatch:
         old = [gap for then, _, gap in earlier if 4 * then <= iteration]
         return not old or min(gap for _, _, gap in self._checks[len(old) :]) < 0.8 * old[-1]
 
-    def _look_for_zero(self, wary: bool) -> str:
+    def _look_for_zero(self, idle: bool, wary: bool) -> str:
         """A gap that is zero need not wait for the bound to settle. Paths by worst-case weights cannot show that."""
+
+        def refuted(gap: Interval, drawn: int) -> bool:
+            return gap.mean > self._zero
+
         self._looks, self._look_from = self._looks + 1, 2 * self._run.iteration
-        measured = self._measure(_LEAST_PATHS, lambda gap, _: gap.mean > self._zero or not self._neutral, False)
-        if measured.paths and self._neutral and measured.gap.mean <= self._zero:
-            measured = self._measure(1000 if wary else 300, lambda gap, _: gap.mean > self._zero)
-        shown = self._neutral or not measured.paths
-        if not (shown and measured.gap.mean <= self._zero and measured.gap.high <= self._wanted):
+        drawing = idle and self._neutral
+        measured = self._measure(_LEAST_PATHS * drawing, refuted, False)
+        if drawing and not measured.exact and measured.gap.mean <= self._zero:
+            measured = self._measure(1000 if wary else 300, refuted)
+        if measured.gap.mean > self._zero or measured.gap.high > self._wanted:
             return ""
         self._publish(measured)
         return "settled"
@@ -138,17 +143,17 @@ class GapWatch:
 
     def _measure(self, paths: int, enough: Callable[[Interval, int], bool], spread: bool = True) -> Measurement:
         model, run, solves = self._model, self._run, self._model.lp_solves
-        worker_pool = run.worker_pool if spread and paths * self._path_effort > 20_000 else None
+        worker_pool = run.worker_pool if spread and paths * self._path_effort > _WORTH_SPREADING else None
         try:
             measured = measure(self._decider, run.found.bound, paths, enough, worker_pool)
             self._spent += max(model.lp_solves - solves, measured.paths * self._path_effort)
         finally:
             model.lp_solves = solves  # the history counts the method's own solves
-        self._trials = measured.trials
+        self._trials, self._few_states = measured.trials if measured.exact or paths else [], measured.exact
         return measured
 
     def _publish(self, measured: Measurement) -> None:
         found = self._run.found
-        found.gap_estimate, found.gap_errs_low = measured.gap, not self._neutral and measured.paths > 0
+        found.gap_estimate, found.gap_errs_low = measured.gap, not (self._neutral or measured.exact)
         if self._neutral and np.isfinite(measured.gap.mean):
             found.estimate = measured.gap.times(measured.scale).plus(found.bound)

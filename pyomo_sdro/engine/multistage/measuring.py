@@ -28,7 +28,8 @@ _Task = tuple[Layer, Array, int, np.random.Generator]
 class Measurement:
     gap: Interval  # relative to `scale`
     scale: float
-    paths: int  # that were drawn: none if the gap is exact
+    exact: bool  # whether every state was visited
+    paths: int  # that were drawn
     trials: list[TrialPoint]  # where the cuts fall short most, from the first stage to the last
 
 
@@ -41,11 +42,12 @@ def measure(
 ) -> Measurement:
     """Draw this many paths, or fewer if they are `enough` or a limit is met. They are not those that made the cuts."""
     model, scale = decider.model, max(abs(bound), 1e-3)
-    widest = max(map(len, model.graph.layers))
-    beginning = walk_all(decider, bound, max(min(paths, 200), min(4 * widest, 400)))
+    widest = max(map(len, model.graph.layers))  # a chain reaches each of its nodes, each with a few states
+    beginning = walk_all(decider, bound, max(min(paths, 200), min(4 * widest, 400), 20))
     known, trials, totals = max(beginning.excess, 0.0) / scale, beginning.trials, np.zeros(0)
-    gap = Interval(known, max(known - _ROUNDING, 0.0), known + _ROUNDING)
-    if beginning.frontier is not None:
+    exact = beginning.frontier is None
+    gap = Interval(known, max(known - _ROUNDING, 0.0), known + _ROUNDING if exact else np.inf)
+    if beginning.frontier is not None and paths:
         blocks_wanted, settings = max(paths // 60, 2), model.settings
         rng = generator(settings.seed, Stream.EVALUATION, 3, settings.replication, model.cut_count, paths)
         teams = max(paths // (TEAM * blocks_wanted), 2)
@@ -61,7 +63,7 @@ def measure(
         except Stopped:
             if not len(totals):
                 raise
-    return Measurement(gap, scale, TEAM * len(totals), sorted(trials, key=lambda trial: trial[0]))
+    return Measurement(gap, scale, exact, TEAM * len(totals), sorted(trials, key=lambda trial: trial[0]))
 
 
 def _blocks(decider: Decider, tasks: list[_Task], worker_pool: WorkerPool | None) -> Generator[_Block, None, None]:

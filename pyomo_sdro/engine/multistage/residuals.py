@@ -67,9 +67,16 @@ def _without_decision(layer: Layer, forks: Forks) -> list[TrialPoint]:
     return layer.trials(np.unique(forks.parents[~forks.solved]))
 
 
+def _unshared(model: ValueModel, layer: Layer) -> list[TrialPoint]:
+    """Nodes with the same children share their cuts, so one of them serves for each state."""
+    trials = layer.trials(np.arange(len(layer)))
+    keys = [(model.graph.nodes[node].children.tobytes(), state.tobytes()) for node, state in trials]
+    return list(dict(zip(keys, trials, strict=True)).values())
+
+
 def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
     """Visit every state, for as long as a stage has at most so many. If that lasts, the excess is exact."""
-    model, found, steps = decider.model, Beginning(), []
+    model, found, steps, visited = decider.model, Beginning(), [], list[TrialPoint]()
     layer = Layer(np.array([ROOT]), NO_STATE[None], np.array([bound]))
     while len(layer) <= most and len(steps) <= len(model.graph.stages):  # a cycle is walked once
         forks = decide_forks(decider, layer.nodes, layer.states)
@@ -77,7 +84,9 @@ def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
             return Beginning(np.inf, trials=_without_decision(layer, forks))
         residuals, weights = _residuals(model, layer, forks)
         found.excess += float(found.masses @ residuals)
-        found.trials += layer.trials(np.argsort(-residuals)[: min((residuals > 0).sum(), 5 + len(layer) // 4)])
+        visited += _unshared(model, layer)
+        if (residuals > 0).any():  # new cuts here raise the values of all earlier states too
+            found.trials = list(visited)
         following, places = Layer.merged(forks.nodes, forks.outgoing, forks.futures)
         steps.append((layer, forks, places))
         if model.is_last(int(forks.nodes[0])):

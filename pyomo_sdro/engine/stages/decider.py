@@ -1,8 +1,9 @@
 """The decisions of the policy that a value model's cuts define.
 
 A stage's LP can have several optima, and those that hand on different states can differ greatly in their true future
-cost. Training, measuring, simulating and deciding must all take the same one. So a tiny cost is put on the outgoing
-states, which depends on the stage and its cuts alone. No cut and no bound comes from an LP with that cost.
+cost. Training, measuring, simulating and deciding must all take the same one. So a tiny cost, which depends on the
+stage and its cuts alone, is put on the outgoing states, and a tinier one on the other variables. No cut and no bound
+comes from an LP with that cost.
 """
 
 from dataclasses import replace
@@ -23,22 +24,25 @@ _MIP_GAP = 1e-9
 
 
 class _Leaning:
-    """For each state, 1 if more of it is preferred, -1 if less, and 0 if neither."""
+    """For each column, how much more of it is preferred: 1 or -1 for a state, less for another, or 0."""
 
     def __init__(self, stage: StageProblem, pool: CutPool, far: float) -> None:
-        floored, capped = np.abs(stage.lower[stage.state]) < far, np.abs(stage.upper[stage.state]) < far
-        self.towards_bounds = np.where(floored, -1.0, 1.0 * capped)  # which can make no LP unbounded
-        self._pool, self._seen = pool, 0
-        self._signs, self._open = np.where(capped, 1.0, -1.0 * floored), np.ones(len(stage.state), dtype=bool)
+        floored, capped, state = np.abs(stage.lower) < far, np.abs(stage.upper) < far, stage.state
+        strength = np.full(len(floored), 0.0 if stage.integer.any() else 0.2)  # odd costs slow a MIP down
+        strength[state] = 1.0
+        self.towards_bounds = strength * np.where(floored, -1.0, 1.0 * capped)  # which can make no LP unbounded
+        self._signs, self._open = self.towards_bounds.copy(), np.ones(len(state), dtype=bool)
+        self._signs[state[capped[state]]] = 1.0
+        self._pool, self._state, self._seen = pool, state, 0
 
     def by_cuts(self) -> Array:
-        """The way that the first cut to tell says is better. Until there is one, keep what can be kept."""
+        """A state goes the way that the first cut to tell says is better. Until then, keep what can be kept."""
         if self._seen < self._pool.count and self._open.any():
             gains = self._pool.shared[:-1, self._seen : self._pool.count]
             telling = np.abs(gains) > 1e-9
             told = np.flatnonzero(self._open & telling.any(axis=1))
-            self._signs[told], self._open[told] = np.sign(gains[told, telling[told].argmax(axis=1)]), False
-            self._seen = self._pool.count
+            self._signs[self._state[told]] = np.sign(gains[told, telling[told].argmax(axis=1)])
+            self._open[told], self._seen = False, self._pool.count
         return self._signs
 
 
@@ -59,10 +63,12 @@ class Decider:
         model, stage = self.model, self.model.graph.stages[self.model.graph.nodes[node].stage]
         model.check()
         model.lp_solves += len(members)
-        if not (self.breaks_ties and len(stage.state)):
+        if not self.breaks_ties:
             return self.plain_solver(node).solve(realisations, members, states, True)
+        if model.is_last(node):  # where all nodes have the same LP
+            node = model.graph.layers[-1][0]
         if node not in self._leanings:
-            self._leanings[node] = _Leaning(stage, model.pool(node), self._far)
+            self._leanings[node] = _Leaning(stage, self.plain_solver(node).pool, self._far)
         leaning = self._leanings[node]
         solutions = self._solve((node, False), leaning.by_cuts(), realisations, members, states)
         far = (np.abs(solutions.primal[:, stage.state]) >= self._far).any(axis=1)
@@ -97,11 +103,9 @@ class Decider:
         """A solver with the tie-breaking costs, and those of them that belong on the random costs."""
         model, place = self.model, self.model.graph.nodes[node]
         stage = model.graph.stages[place.stage]
-        # The sizes bear no simple ratios, so that trading one state for another is no tie either.
-        tilt, sizes = np.zeros(len(stage.cost)), 1 + 2 * (0.6180339887 * np.arange(len(signs)) ** 1.5 % 1)
-        tilt[stage.state] = -_TIE * signs * sizes
-        data, mip = StageData(replace(stage, cost=stage.cost + tilt)), (_MIP_GAP, model.check)
-        solver = StageSolver(
-            data, model.pool(node), place.name, model.kernel, mip if stage.integer.any() else None, model.check
-        )
+        # The sizes bear no simple ratios, so that trading one variable for another is no tie either.
+        tilt = -_TIE * signs * (1 + 2 * (0.6180339887 * np.arange(len(signs)) ** 1.5 % 1))
+        data, pool = StageData(replace(stage, cost=stage.cost + tilt)), self.plain_solver(node).pool
+        mip = (_MIP_GAP, model.check) if stage.integer.any() else None
+        solver = StageSolver(data, pool, "" if model.is_last(node) else place.name, model.kernel, mip, model.check)
         return solver, tilt[data.pattern.cost_columns]
