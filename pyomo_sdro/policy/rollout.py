@@ -68,8 +68,9 @@ def _block(
     (scenarios, kept, duals), prepared, controller = task, rule.prepared, Controller(rule, check)
     count, units = len(scenarios), prepared.units
     trace = Trace(np.full((count, len(kept)), np.nan), [], [], {})
-    alive, states = np.arange(count), np.zeros((count, 0))
-    for step, at in enumerate(prepared.graph.unrolled(len(kept))[0].tolist()):
+    first = scenarios.start.stage
+    alive, states = np.arange(count), np.tile(scenarios.start.state / prepared.state_units(first - 1), (count, 1))
+    for step, at in enumerate(prepared.graph.unrolled(len(kept), first)[0].tolist()):
         stage, lifted = prepared.declared.stages[at], prepared.graph.stages[at]
         trace.decisions.append(np.full((count, len(kept[step])), np.nan))
         trace.duals.append(np.full((count, stage.declared_rows * duals), np.nan))
@@ -88,5 +89,5 @@ def _block(
         trace.reasons.update({int(alive[place]): why for place, why in made.reasons.items()})
         going_on = np.delete(np.arange(len(alive)), list(made.reasons))
         alive, states = alive[going_on], made.decisions[going_on][:, lifted.state]
-    trace.costs[:] *= prepared.graph.discounts(len(kept))
+    trace.costs[:] *= prepared.graph.discounts(len(kept), first)
     return trace
