@@ -19,6 +19,7 @@ SMALLEST = 1e-12  # HiGHS takes a coefficient of this size or less for zero, and
 
 # In the solver's units a finite number may pass HiGHS's own thresholds for infinity.
 _DEFAULTS = {"output_flag": False, "small_matrix_value": SMALLEST, "infinite_bound": np.inf, "infinite_cost": np.inf}
+_LEAST_WATCHED = 5000  # coefficients. A smaller LP ends within a fraction of a second.
 _LEAST_POLLED = 50_000  # coefficients. A smaller LP ends soon enough, and a call in every iteration would slow it.
 _LEAST_APART = {True: 20_000, False: 500_000}  # coefficients of a MIP and of an LP that run in a thread of their own
 _GRACE = 0.8  # seconds for which such a thread is waited for, once it has been told to stop
@@ -116,6 +117,9 @@ def attempt(model: Highs, check: Callable[[], None] | None = None, mixed: bool =
     leave the model `abandoned`. If `check` is a method of something with a `deadline`, in the time of
     `time.monotonic`, HiGHS gets that as its time limit, which alone reaches the LPs within a MIP.
     """
+    if check is not None and not mixed and model.getNumNz() < _LEAST_WATCHED:
+        check()
+        check = None
     deadline = getattr(getattr(check, "__self__", None), "deadline", np.inf)
     while True:
         if check is not None:

@@ -147,12 +147,12 @@ class CheckedModel:
 
     def _read(self) -> Answer:
         solution = self._model.getSolution()
-        values = np.array(solution.col_value[: self.columns] + solution.row_value)
+        values = np.fromiter(solution.col_value[: self.columns] + solution.row_value, float, len(self._lower))
         if self._integer is not None:
             rows, columns = np.full(len(values) - self.columns, np.nan), np.full(self.columns, np.nan)
             bound = self._model.getInfo().mip_dual_bound - self._offset
             return Answer(values, Certificate(bound, rows, columns, 0.0, 0.0))
-        duals = np.array(solution.row_dual)
+        duals = np.fromiter(solution.row_dual, float, len(values) - self.columns)
         return Answer(values, certify(self._cost, self._lower, self._upper, self._entries, values, duals))
 
     def _repair(self, best: Answer, check: Callable[[], None] | None) -> None:
@@ -236,7 +236,7 @@ def _loose(lower: Array, upper: Array) -> tuple[BoolArray, BoolArray]:
 
 def _any_loose(lower: Array, upper: Array) -> bool:
     sizes = np.abs(np.concatenate((lower, upper)))
-    return bool(((sizes > LOOSE) & (sizes < np.inf)).any())
+    return bool(np.count_nonzero((sizes > LOOSE) & (sizes < np.inf)))
 
 
 def _entries_of(matrix: sparse.csr_array, first_row: int) -> Entries:
