@@ -85,6 +85,7 @@ class StageProblem:
     noise: tuple[Factor, ...]  # the laws of all other positions
     hands_on_cost: bool = False  # whether its last column, row and state are its own cost: see `lifting`
     aliases: Mapping[str, str] = field(default_factory=dict)  # a name within the stage, by full name: buy for buy[2]
+    node_noise: Mapping[str, tuple[Factor, ...]] = field(default_factory=dict)  # laws of `dependent` positions, by node
 
     @property
     def incoming(self) -> int:
