@@ -12,7 +12,7 @@ from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.engine.lp.lagrangian import LOOSE, Certificate, Entries, certify
 from pyomo_sdro.errors import NumericalError
 
-_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_TIGHT: dict[str, Any] = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _REPAIRS = (_TIGHT, _TIGHT | {"presolve": "on"}, _TIGHT | {"presolve": "off", "simplex_scale_strategy": 0})
 
 
@@ -93,7 +93,7 @@ class CheckedModel:
         """The places are the same in every call, and the matrix was given nothing there."""
         if not len(self._random_entries):
             self._random_entries = np.arange(len(rows))
-            self._entries = _joined(Entries(rows, columns, values), self._entries)
+            self._entries = Entries(rows, columns, values).followed_by(self._entries)
         self._entries.value[self._random_entries] = values
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             highs.accept(self._model.changeCoeff(*entry))
@@ -102,7 +102,7 @@ class CheckedModel:
         """Add the rows matrix @ x >= lower."""
         upper = np.full(len(lower), np.inf)
         highs.add_rows(self._model, matrix, lower, upper)
-        self._entries = _joined(self._entries, _entries_of(matrix, len(self._lower) - self.columns))
+        self._entries = self._entries.followed_by(_entries_of(matrix, len(self._lower) - self.columns))
         self._lower, self._upper = np.append(self._lower, lower), np.append(self._upper, upper)
 
     def delete_cuts(self, cuts: IntArray) -> None:
@@ -110,7 +110,7 @@ class CheckedModel:
         highs.accept(self._model.deleteRows(len(cuts), highs.indices(places - self.columns)))
         kept[places] = False
         self._lower, self._upper, kept = self._lower[kept], self._upper[kept], kept[self.columns :]
-        row, column, value = (part[kept[self._entries.row]] for part in self._entries)
+        row, column, value = self._entries.only(kept[self._entries.row])
         self._entries = Entries((np.cumsum(kept) - 1)[row], column, value)
 
     def solve(self, check: Callable[[], None] | None) -> Any:
@@ -171,7 +171,7 @@ class CheckedModel:
         """The rows whose duals rest on a coefficient being zero, which it is only to HiGHS."""
         assert self.answer is not None
         found = self.answer.certificate
-        row, column, value = (part[is_dropped(self._entries.value)] for part in self._entries)
+        row, column, value = self._entries.only(is_dropped(self._entries.value))
         gain = value * found.row_duals[row]
         room = np.where(gain > 0, self._upper[column], self._lower[column]) - self.answer.values[column]
         unopposed = (gain != 0) & (found.reduced_costs[column] == 0)
@@ -179,7 +179,7 @@ class CheckedModel:
 
     def _refuse_dropped_terms(self, values: Array) -> None:
         """A huge value can make up for a coefficient that HiGHS takes for zero, and so break a row unseen."""
-        row, column, value = (part[is_dropped(self._entries.value)] for part in self._entries)
+        row, column, value = self._entries.only(is_dropped(self._entries.value))
         rows = slice(self.columns, self._own)
         terms = np.bincount(row, value * values[column], len(values))[: self._own - self.columns]
         activity, allowed = values[rows] + terms, 1e-6 + 1e-9 * np.abs(values[rows])
@@ -242,7 +242,3 @@ def _any_loose(lower: Array, upper: Array) -> bool:
 def _entries_of(matrix: sparse.csr_array, first_row: int) -> Entries:
     rows = np.repeat(first_row + np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return Entries(rows, matrix.indices.astype(np.int64), matrix.data)
-
-
-def _joined(first: Entries, second: Entries) -> Entries:
-    return Entries(*map(np.concatenate, zip(first, second, strict=True)))

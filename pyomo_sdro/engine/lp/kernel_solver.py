@@ -30,7 +30,7 @@ class KernelSolver:
             return self._fallback().solve(batch, members, shift, primal)
         found = Solutions.blank(self._program, len(members), primal)
         self.tried += len(members)
-        if self._solve_in_pieces((*self.arguments(batch), tuple(batch)), members, shift, found):
+        if self._solve_in_pieces(self.arguments(batch), tuple(batch), members, shift, found):
             doubtful = np.flatnonzero(found.status == DOUBTFUL)
             again = self._fallback().solve(
                 batch, members[doubtful], shift[doubtful] if len(shift) > 1 else shift, primal
@@ -50,16 +50,23 @@ class KernelSolver:
         view = pool.count, len(program.cost) - pool.helpers, pool.shared, pool.lower, *rest, self._slack
         return *self._arrays, view, self._pattern
 
-    def _solve_in_pieces(self, arguments: tuple, members: IntArray, shift: Array, found: Solutions) -> int:
+    def _solve_in_pieces(
+        self,
+        arguments: tuple[tuple, tuple, tuple, tuple],
+        batch: tuple,
+        members: IntArray,
+        shift: Array,
+        found: Solutions,
+    ) -> int:
         """Return how many members are doubtful. The kernel keeps its basis, so where pieces end changes no answer."""
         if self._check is None or len(members) <= self._piece:
-            return kernel.solve_batch(*arguments, members, shift, tuple(found))
+            return kernel.solve_batch(*arguments, batch, members, shift, tuple(found))
         doubts = start = 0
         while start < len(members):
             self._check()
             piece, began = slice(start, start + self._piece), time.monotonic()
             parts = members[piece], shift[piece] if len(shift) > 1 else shift, tuple(part[piece] for part in found)
-            doubts += kernel.solve_batch(*arguments, *parts)
+            doubts += kernel.solve_batch(*arguments, batch, *parts)
             pace = len(members[piece]) / (time.monotonic() - began + 1e-6)
             start, self._piece = piece.stop, min(1 + int(_BETWEEN_CHECKS * pace), 4 * self._piece)
         return doubts

@@ -21,6 +21,13 @@ class Entries(NamedTuple):
     column: IntArray
     value: Array
 
+    def only(self, kept: BoolArray) -> "Entries":
+        return Entries(self.row[kept], self.column[kept], self.value[kept])
+
+    def followed_by(self, other: "Entries") -> "Entries":
+        row, column = np.append(self.row, other.row), np.append(self.column, other.column)
+        return Entries(row, column, np.append(self.value, other.value))
+
 
 class Certificate(NamedTuple):
     bound: float

@@ -70,7 +70,8 @@ class StageSolver:
         mip: tuple[float, Callable] | None = None,
         check: Callable[[], None] | None = None,
     ):
-        self._gap, self._check = mip or (0.0, check)
+        self._gap = mip[0] if mip else 0.0
+        self._check: Callable[[], None] | None = mip[1] if mip else check
         self.data, self.pool, self._name, self._kernel, self._mip = data, pool, name, kernel, mip
         self._built: tuple[tuple[bool, int], LinearProgram, BatchSolver] | None = None
         self._elastic: Elastic | None = None
