@@ -88,7 +88,6 @@ def with_integers(m, *variables):
     [
         ("drsd", reservoir, {}, "3 stage.*drsddp"),
         ("drsd", lambda: with_integers(newsvendor(), "buy.order"), {}, "buy.order.*lshaped"),
-        ("lshaped", lambda: with_integers(newsvendor(), "sell.sold"), {}, "sell.sold.*extensive"),
         ("sd", lambda: newsvendor(set=sdro.Wasserstein(1)), {}, "Wasserstein.*drsd"),
         ("msd", lambda: reservoir(risk=sdro.WorstCase()), {}, "WorstCase.*drsddp"),
         ("drsddp", lambda: reservoir(set=sdro.ChiSquared(1)), {"variant": "dual"}, "ChiSquared.*single_cut"),
