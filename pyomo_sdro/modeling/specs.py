@@ -2,6 +2,7 @@
 
 import inspect
 import operator
+import re
 from functools import reduce
 from typing import Any
 
@@ -42,11 +43,11 @@ def _parse(spec: str, kinds: dict[str, Any], what: str) -> Any:
     signature = inspect.signature(kind.__init__)
     usage = f"{name} takes {', '.join(list(signature.parameters)[1:]) or 'no arguments'}"
     arguments: dict[str, Any] = {}
-    for pair in filter(str.strip, listed.split(",")):
+    for pair in filter(str.strip, re.split(r",(?![^([]*[)\]])", listed)):  # at the commas outside brackets
         key, equals, text = (part.strip() for part in pair.partition("="))
         if not equals or key in arguments:
             raise OptionError(f"In {spec!r}, write each argument once, as name=value: {usage}.")
-        arguments[key] = _value(text)
+        arguments[key] = _ends(text) if key == "bounds" else _value(text)
     try:
         signature.bind(None, **arguments)
     except TypeError as error:
@@ -59,3 +60,12 @@ def _value(text: str) -> Any:
         return float(text)
     except ValueError:
         return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _ends(text: str) -> tuple[float | None, ...]:
+    """Read 'low:high' or '(low, high)'. An end that is left out, or is 'none', is open."""
+    parts = [part.strip() for part in re.split("[:,]", text.strip("()[]"))]
+    ends = tuple(None if part.lower() in ("", "none") else _value(part) for part in parts)
+    if len(ends) != 2 or not all(isinstance(end, float | None) for end in ends):
+        raise OptionError(f"Write bounds as low:high, such as bounds=0:200 or bounds=0:none, not {text!r}.")
+    return ends
