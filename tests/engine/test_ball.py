@@ -205,11 +205,31 @@ def stock(ambiguity, chain=False):
 
 
 @pytest.mark.parametrize("solver", ["nested_benders", "drsddp"])
-def test_an_open_end_is_the_limit_of_far_ones(solver):
-    expected = solve("extensive", stock(Wasserstein(0.5, support=[0, 1e5]))).objective
-    results = solve(solver, stock(Wasserstein(0.5, bounds=(0, None))), **TIGHT)
-    assert results.objective == pytest.approx(expected, rel=1e-4)
-    assert results.objective >= expected
+@pytest.mark.parametrize(("chain", "risk"), [(False, 0), (False, 3), (True, 0)])
+def test_an_open_end_is_the_limit_of_far_ones(solver, chain, risk):
+    def model(**arguments):
+        m = stock(Wasserstein(0.5, **arguments), chain)
+        m.risk = RISKS[risk]()
+        return m
+
+    support = [{"demand": end} | ({"price": price} if chain else {}) for end in (0, 1e5) for price in (1, 3)]
+    expected = solve("extensive", model(support=support)).objective
+    results = solve(solver, model(bounds={"demand": (0, None)}), **TIGHT)
+    assert (results.objective_kind, results.objective) == ("exact", pytest.approx(expected, rel=1e-4))
+    assert results.objective >= expected - 1e-6
+
+
+@pytest.mark.parametrize("solver", ["nested_benders", "drsddp"])
+def test_an_open_end_before_random_costs_gives_a_bound(solver):
+    def model(**arguments):
+        m = stock(None)
+        m.period[1].ambiguity = Wasserstein(0.5, **arguments)
+        m.period[2].cost.expr += m.period[2].demand * m.period[2].paid / 5
+        return m
+
+    expected = solve("extensive", model(support=[0, 1e5])).objective
+    results = solve(solver, model(bounds=(0, None)), **TIGHT)
+    assert (results.objective_kind, results.objective) == ("bound", pytest.approx(expected, rel=1e-4))
 
 
 @pytest.mark.parametrize("solver", ["nested_benders", "drsddp"])
@@ -251,7 +271,7 @@ def test_samples_saving_and_resuming(tmp_path):
 
     expected = solve("extensive", model(support=[10, 200]), samples=30).objective
     solve("lshaped", model(), samples=30, iteration_limit=1).policy.save(tmp_path / "policy")
-    policy = sdro.Policy.load(tmp_path / "policy", model())
+    policy = sdro.load_policy(tmp_path / "policy", model())
     results = solve("lshaped", model(), resume=policy, **TIGHT)
     assert results.bound == pytest.approx(expected)
     assert results.estimate is None
@@ -338,7 +358,7 @@ def changed(change):
         (lambda: changed(lambda b: b.cost.set_value(-b.demand * b.sold)), {}, "sell.demand.*cost of sell.sold"),
         (lambda: changed(lambda b: b.stock.set_value(b.demand * b.sold <= 9)), {}, "multiplies sell.sold"),
         (lambda: changed(lambda b: b.sold.setub(pyo.sqrt(b.demand))), {}, "sell.demand.*not linear"),
-        (lambda: changed(lambda b: setattr(b.sold, "domain", pyo.Integers)), {}, "integer variables sell.sold"),
+        (lambda: changed(lambda b: setattr(b.sold, "domain", pyo.Integers)), {}, "integer variables.* sell.sold"),
         (lambda: newsvendor(w=Wasserstein(5, bounds=(0, 200)) & sdro.TotalVariation(1)), {}, "intersected"),
         (lambda: newsvendor(w=Wasserstein(5, bounds=(0, 200))), {"variant": "dual"}, "single_cut"),
         (lambda: newsvendor(w=Wasserstein(5, support={"demand": (0, 200)})), {}, "bounds="),
@@ -367,7 +387,12 @@ def test_the_extensive_form_refuses():
 
 @pytest.mark.parametrize(
     ("spec", "bounds"),
-    [("bounds=0:200", (0, 200)), ("bounds=0:", (0, None)), ("bounds=(none, 200)", (None, 200)), ("bounds=:", (None,) * 2)],
+    [
+        ("bounds=0:200", (0, 200)),
+        ("bounds=0:", (0, None)),
+        ("bounds=(none, 200)", (None, 200)),
+        ("bounds=:", (None,) * 2),
+    ],
 )
 def test_the_command_line_spells_bounds(spec, bounds):
     ambiguity = parse_ambiguity(f"wasserstein:{spec},radius=5")
@@ -376,5 +401,7 @@ def test_the_command_line_spells_bounds(spec, bounds):
 
 def test_tune_radius_keeps_the_bounds():
     demands = np.random.default_rng(0).uniform(50, 150, 12)
-    study = sdro.tune_radius(newsvendor(demands, w=Wasserstein(0, bounds=(0, None))), [0, 4], validation=[{"demand": 90}] * 2)
+    study = sdro.tune_radius(
+        newsvendor(demands, w=Wasserstein(0, bounds=(0, None))), [0, 4], validation=[{"demand": 90}] * 2
+    )
     assert np.diff(study.frame["objective"]) == pytest.approx(5 * 4, rel=1e-2)

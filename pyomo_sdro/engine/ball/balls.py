@@ -83,19 +83,20 @@ class ListedBall(Ball):
         listed, self._places = self._list()
         self._far = slice(len(listed.points), None)
         self.outcomes = listed
-        if not self.reach.last:
+        if not self.rays.exact:
             (points, nodes), others = self.rays.far_points(), slice(len(self.reach.rows), None)
             self.outcomes = self.reach.extended(
                 np.vstack([listed.points[others], points]), np.append(listed.nodes[others], nodes)
             )
+            far = len(listed.points) + np.arange(len(points)).reshape(len(self.reach.anchors), -1)
+            self._places = np.vstack([self._places, np.repeat(far.T, len(self.reach.rows) // len(far), axis=1)])
 
     def _list(self) -> tuple[Outcomes, IntArray]:
         return self.reach.grid(self.reach.patterns(np.zeros(len(self.reach.unit), dtype=np.int64)))
 
     @property
     def exact(self) -> bool:
-        """Cuts bound a later stage's slope far out from below only."""
-        return self.reach.last or not len(self.rays)
+        return self.rays.exact
 
     def explore(self, state: Array, realisations: Realisations, solutions: StageSolutions) -> None:
         self.rays.steepest(state)
@@ -108,7 +109,7 @@ class ListedBall(Ball):
         spending = spend(self.reach, Menu.of(values[self._places], self._distances(points)), steepest.rise)
         members = self._places[spending.choices[:, 0], spending.rows]
         worst = self._worst(spending, steepest, members, values[members], slopes[members], points[members])
-        if len(far := worst.weights.weights[self._far]):
+        if len(far := worst.weights.weights[self._far]):  # their true weights are too small to be drawn
             far += 0.1 / len(far)
         return worst
 
@@ -136,7 +137,7 @@ class ShiftingBall(ListedBall):
     def explore(self, state: Array, realisations: Realisations, solutions: StageSolutions) -> None:
         _, solved, places = self._search(state, realisations, solutions, self.rays.steepest(state).rise)
         points = self.outcomes.points.copy()
-        points[self._places[1:]] = solved.points[_outermost(solved, places)[0]]
+        points[self._places[1:3]] = solved.points[_outermost(solved, places)[0]]
         self.outcomes = Outcomes(points, self.outcomes.probabilities, self.outcomes.nodes)
 
 

@@ -49,7 +49,7 @@ class BallModel(ValueModel):
             reach = Reach(self.graph, node, outcomes)
             listed = ball_grid(self.graph, node, len(reach.rows) // len(reach.anchors)) is not None
             kind = ListedBall if listed else SearchedBall if reach.last else ShiftingBall
-            self._balls[node] = kind(Recourse(self, node, reach))
+            self._balls[node] = kind(Recourse(self, reach))
             outcomes = self._balls[node].outcomes
         super().set_outcomes(node, outcomes)
 

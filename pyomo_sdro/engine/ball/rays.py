@@ -1,7 +1,8 @@
 """How fast the cost rises far out at an open end of the box.
 
 That is the value of the stage's recession LP, in which every finite bound is zero and only the step along the ray is
-left. It does not depend on the observation.
+left. It does not depend on the observation. Later stages recede too: as one LP with it if only their bounds are
+random, and otherwise through their cuts, which gives a lower bound.
 """
 
 from collections import deque
@@ -17,9 +18,10 @@ from pyomo_sdro.engine.ball.recourse import BLAME, Recourse, Unserved
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.stages.stage_data import StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolver
-from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.formula import Formulas
+from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.stage import Kind, StageProblem
+from pyomo_sdro.risk.kinked import Kinked
 
 _STEP = 16.0  # the largest change of a number of the LP along a ray, well above the tolerances
 
@@ -38,7 +40,9 @@ class Rays:
         sizes = np.abs(recourse.derivatives).max(axis=0, initial=0.0)
         sides, self._entries = np.nonzero(reach.open & (sizes > 0))
         self._steps = SIGNS[sides] * _STEP / sizes[self._entries]
-        self._data = StageData(_receding(recourse.data.stage, reach.movable))
+        stage = _receding(recourse.data.stage, reach.movable)
+        whole = _with_later_stages(stage, recourse.model.graph, reach.place) if len(self) else stage
+        self.exact, self._data = whole is not None, StageData(whole or stage)
         self._solvers: dict[int, StageSolver] = {}
         self._solved_for: object = None
         self._found: deque[tuple[Array, Steepest]] = deque(maxlen=200)  # with the state of each
@@ -57,7 +61,7 @@ class Rays:
     def steepest(self, state: Array) -> Steepest:
         """Solve the rays, unless neither the cuts nor the states that matter have changed."""
         reach, model = self._recourse.reach, self._recourse.model
-        key = None if reach.last else model.cut_count, state[self._data.crossed_states].tobytes()
+        key = None if self.exact else model.cut_count, state[self._data.crossed_states].tobytes()
         if len(self) and key != self._solved_for:
             found = [self._at_anchor(int(anchor), state) for anchor in reach.anchors]
             self._found.append((state.copy(), max(found, key=lambda each: each.rise)))
@@ -85,8 +89,8 @@ class Rays:
                 f"{BLAME} {self._direction(ray)}."
             )
             raise Unserved(float(solutions.values[ray]), solutions.slopes[ray], reason)
-        if solutions.status.any():
-            raise NumericalError(f"An LP of stage {reach.stage.name} is unbounded for some values only.")
+        if solutions.status.any():  # then so is the model, as the driver will find
+            return Steepest(0.0, np.zeros(len(state)))
         distances = np.abs(self._steps) * reach.unit[self._entries]
         ray = int((solutions.values / distances).argmax())
         return Steepest(
@@ -98,14 +102,12 @@ class Rays:
         return f"{name} {'rise' if self._steps[ray] > 0 else 'fall'} without limit"
 
     def _solver(self, child: int) -> StageSolver:
-        """The child's cuts recede as its rows do."""
-        model, last = self._recourse.model, self._recourse.reach.last
+        """Cuts recede as rows do."""
+        model = self._recourse.model
         if child not in self._solvers:
-            self._solvers[child] = StageSolver(
-                self._data, CutPool(0 if last else len(self._data.stage.state)), "", False
-            )
+            self._solvers[child] = StageSolver(self._data, CutPool(len(self._data.stage.state)), "", False)
         pool = self._solvers[child].pool
-        if not last and pool.count < model.pool(child).count:
+        if not self.exact and pool.count < model.pool(child).count:
             cuts = model.pool(child).cuts(pool.count)
             pool.extend(replace(cuts, lower=np.zeros(len(cuts.lower))))
         return self._solvers[child]
@@ -121,17 +123,53 @@ def _receding(stage: StageProblem, movable: BoolArray) -> StageProblem:
         formulas.factor,
     )
 
-    def zeroed(bounds: Array) -> Array:
-        return np.where(np.isfinite(bounds), 0.0, bounds)
-
     return replace(
         stage,
-        lower=zeroed(stage.lower),
-        upper=zeroed(stage.upper),
-        row_lower=zeroed(stage.row_lower),
-        row_upper=zeroed(stage.row_upper),
+        lower=_zeroed(stage.lower),
+        upper=_zeroed(stage.upper),
+        row_lower=_zeroed(stage.row_lower),
+        row_upper=_zeroed(stage.row_upper),
         technology=sparse.csr_array(stage.technology.shape),
         state_cost=np.zeros(stage.incoming),
         constant=0.0,
         entries=replace(stage.entries, formulas=steps),
     )
+
+
+def _with_later_stages(first: StageProblem, graph: PolicyGraph, place: int) -> StageProblem | None:
+    """Append the recession LPs of all later stages, or return None if those differ between outcomes."""
+    later, factors = graph.stages[place + 1 :], [1.0]
+    if graph.cycle is not None:
+        return None
+    for stage, parents in zip(later, graph.layers[place:], strict=False):
+        criteria = [graph.nodes[parent].criterion for parent in parents]
+        targeted = any(isinstance(each.risk, Kinked) and each.risk.fixed_threshold is not None for each in criteria)
+        alike = np.isin(stage.entries.kind, (Kind.ROW_LOWER, Kind.ROW_UPPER, Kind.LOWER, Kind.UPPER, Kind.CONSTANT))
+        if targeted or len({each.mass for each in criteria}) > 1 or not alike.all():
+            return None
+        factors.append(factors[-1] * criteria[0].mass)
+    stages = [first, *later]
+    costs, blocks = [factor * stage.cost for factor, stage in zip(factors, stages, strict=True)], []
+    for at, stage in enumerate(stages):
+        blocks.append([stage.matrix if other == at else None for other in range(len(stages))])
+        if at:
+            handed = sparse.eye_array(len(costs[at - 1]), format="csr")[stages[at - 1].state]
+            blocks[at][at - 1] = stage.technology @ handed
+            costs[at - 1] += factors[at] * stage.state_cost @ handed
+    matrix, sides = sparse.block_array(blocks, format="csr"), ("lower", "upper", "row_lower", "row_upper")
+    bounds: dict = {side: _zeroed(np.concatenate([getattr(stage, side) for stage in stages])) for side in sides}
+    return replace(
+        first,
+        columns=tuple(name for stage in stages for name in stage.columns),
+        rows=tuple(name for stage in stages for name in stage.rows),
+        cost=np.concatenate(costs),
+        integer=np.zeros(matrix.shape[1], dtype=bool),
+        matrix=matrix,
+        technology=sparse.csr_array((matrix.shape[0], first.incoming)),
+        state=np.zeros(0, dtype=np.int64),
+        **bounds,
+    )
+
+
+def _zeroed(bounds: Array) -> Array:
+    return np.where(np.isfinite(bounds), 0.0, bounds)

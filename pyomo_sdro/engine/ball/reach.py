@@ -22,11 +22,10 @@ class Reach:
     """
 
     def __init__(self, graph: PolicyGraph, node: int, outcomes: Outcomes) -> None:
-        place = graph.nodes[node]
-        ball, self.risk = place.criterion.ambiguity, place.criterion.risk
+        criterion, self.place = graph.nodes[node].criterion, graph.following(graph.nodes[node].stage)
+        ball, self.risk, self.discount = criterion.ambiguity, criterion.risk, criterion.discount
         assert isinstance(ball, Wasserstein)
-        following, self.discount = graph.following(place.stage), place.criterion.discount
-        self.stage, self.last = graph.stages[following], graph.is_last(following)
+        self.stage, self.last = graph.stages[self.place], graph.is_last(self.place)
         self.radius, self.ends = ball.radius, ball.bounds  # (2, dimension)
         self._check_inside(outcomes.points)
         self.pinned, self.movable = np.isnan(self.ends[0]), self.ends[0] < self.ends[1]

@@ -23,9 +23,8 @@ class Unserved(Exception):
 
 
 class Recourse:
-    def __init__(self, model: ValueModel, node: int, reach: Reach) -> None:
-        self.model, self.reach = model, reach
-        self.data = model.data[model.graph.following(model.graph.nodes[node].stage)]
+    def __init__(self, model: ValueModel, reach: Reach) -> None:
+        self.model, self.reach, self.data = model, reach, model.data[reach.place]
         formulas = self.data.stage.entries.formulas
         self.derivatives = formulas.linear.toarray() * formulas.factor[:, None]  # (entries, dimension)
 
