@@ -215,21 +215,9 @@ def test_an_open_end_is_the_limit_of_far_ones(solver, chain, risk):
     support = [{"demand": end} | ({"price": price} if chain else {}) for end in (0, 1e5) for price in (1, 3)]
     expected = solve("extensive", model(support=support)).objective
     results = solve(solver, model(bounds={"demand": (0, None)}), **TIGHT)
-    assert (results.objective_kind, results.objective) == ("exact", pytest.approx(expected, rel=1e-4))
+    assert results.objective_kind == ("bound" if chain else "exact")  # a later cost is random
+    assert results.objective == pytest.approx(expected, rel=1e-4)
     assert results.objective >= expected - 1e-6
-
-
-@pytest.mark.parametrize("solver", ["nested_benders", "drsddp"])
-def test_an_open_end_before_random_costs_gives_a_bound(solver):
-    def model(**arguments):
-        m = stock(None)
-        m.period[1].ambiguity = Wasserstein(0.5, **arguments)
-        m.period[2].cost.expr += m.period[2].demand * m.period[2].paid / 5
-        return m
-
-    expected = solve("extensive", model(support=[0, 1e5])).objective
-    results = solve(solver, model(bounds=(0, None)), **TIGHT)
-    assert (results.objective_kind, results.objective) == ("bound", pytest.approx(expected, rel=1e-4))
 
 
 @pytest.mark.parametrize("solver", ["nested_benders", "drsddp"])
