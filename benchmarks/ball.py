@@ -41,7 +41,7 @@ class Shop:
         return m
 
     def dual_program(self) -> cp.Problem:
-        """In its smallest form: the products are separated, and each piece of a cost meets only the end that it likes."""
+        """In its smallest form: the products are separated, and each piece of a cost meets one end only."""
         demands, ones = self.demands, np.ones((len(self.demands), 1))
         order, price = cp.Variable((1, demands.shape[1]), nonneg=True), cp.Variable(nonneg=True)
         worst, orders = cp.Variable(demands.shape), ones @ order

@@ -34,7 +34,8 @@ class KullbackLeibler(Divergence):
         import cvxpy as cp
         from scipy.special import rel_entr
 
+        # Inside a cone, a probability of 1e-9 would drown in the solvers' tolerances. Its logarithm does not.
         return Curve(
-            lambda q: [cp.sum(cp.rel_entr(q[places], probabilities)) <= radius],
+            lambda q: [-cp.sum(cp.entr(q[places])) - np.log(probabilities) @ q[places] <= radius],
             lambda q: float(rel_entr(q[places], probabilities).sum() - radius),
         )
