@@ -17,7 +17,7 @@ from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.outcomes import listable
 
 _LEAST_WORK = 500_000
-_SHARE_OF_TRAINING = 0.7
+_TIMES_TRAINING = 2.5
 _FIRST_POINTS, _GROWTH = 8, 2.5  # of the points that a round adds to a stage
 _MOST_CUTS = 40  # at a node, in a round
 _PATIENCE = 3  # rounds that change nothing
@@ -25,7 +25,7 @@ _PATIENCE = 3  # rounds that change nothing
 _RETURNED = "The inner bound is the exact value of the returned policy."
 _INNER = (
     "The inner bound holds for the optimum, and for the policy that decides by the proof's own future costs. "
-    "The returned policy decides by the cuts, and its value is estimated, not proven."
+    "It is not proven for the returned policy, which decides by the cuts."
 )
 _NONE = "No finite inner bound was found"
 
@@ -68,7 +68,7 @@ def _obstacle(model: ValueModel, run: Run) -> str:
 def _refine(trained: ValueModel, run: Run) -> str:
     """Add points in rounds of growing size, until the gap closes or the work is done. Say why there may be no bound."""
     found = run.found
-    effort = Effort(max(_LEAST_WORK, _SHARE_OF_TRAINING * trained.lp_solves), trained.kernel, run.check)
+    effort = Effort(max(_LEAST_WORK, _TIMES_TRAINING * trained.lp_solves), trained.kernel, run.check)
     outer = Outer(trained, effort)
     inner = InnerModel(outer.model, outer.steepest(), effort)
     new, count, progress = enclosing_points(inner, outer), float(_FIRST_POINTS), []
