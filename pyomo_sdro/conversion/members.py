@@ -43,6 +43,12 @@ def as_index(parts: Index) -> Any:
     return None if not parts else parts[0] if len(parts) == 1 else parts
 
 
+def free_name(block: Any, name: str) -> str:
+    while hasattr(block, name):
+        name += "_"
+    return name
+
+
 def require_concrete(model: Any, what: str) -> None:
     if not isinstance(model, BlockData):
         raise ModelError(f"{what} must be a Pyomo model, not {type(model).__name__}.")

@@ -9,7 +9,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.set import SetData
 
-from pyomo_sdro.conversion.members import Member, as_index, as_tuple, members, named, require_concrete
+from pyomo_sdro.conversion.members import Member, as_index, as_tuple, free_name, members, named, require_concrete
 from pyomo_sdro.conversion.random_params import random_vars
 from pyomo_sdro.conversion.time_indices import BEFORE, TimeIndices
 from pyomo_sdro.errors import ModelError, SdroWarning, listing
@@ -49,12 +49,6 @@ def add_stages(model: Any, over: Any = None, first: Any = (), random: Mapping[An
         for param in variable.replaces.values():
             make_random(param)
     return model
-
-
-def free_name(block: Any, name: str) -> str:
-    while hasattr(block, name):
-        name += "_"
-    return name
 
 
 class _Plan:

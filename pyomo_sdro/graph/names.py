@@ -23,6 +23,7 @@ from pyomo_sdro.distributions.stage_labels import StageLabels
 from pyomo_sdro.errors import DataError, listing
 
 _INDEX = re.compile(r"""\[(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[^][\'"])*\]$""")
+_BY_INDEX = 3  # the rank of an index alone
 
 
 def relative(name: str, stage: str) -> str:
@@ -43,20 +44,35 @@ def _letters(text: str) -> list[str]:
     return re.findall(r"[^\W\d]", re.sub(r"(?<=\d)T(?=\d)", " ", text))
 
 
-class Names:
-    """Full names, looked up as written, within their stage, by local name, by component or by index alone."""
+def _keys(name: str, stage: str) -> list[tuple[int, str]]:
+    """The ways to ask for a name, each with its rank. The lowest rank wins a key."""
+    component, label = split(name)
+    forms = component, relative(component, stage), component.rsplit(".", 1)[-1]
+    keys = list(enumerate(forms))
+    if label is not None:
+        keys += [(rank, form + name[len(component) :]) for rank, form in enumerate(forms)]
+        keys += [*((rank, f"{form}[{label}]") for rank, form in enumerate(forms)), (_BY_INDEX, label)]
+    return keys
 
-    def __init__(self, names: Sequence[str], stage: str, what: str) -> None:
-        self.names, self._stage, self._what = names, stage, what
-        self._labels = [split(name)[1] for name in names]
+
+class Names:
+    """Full names, looked up as written, within their stage, by local name, by component or by index alone.
+
+    `aliases` has the names within the stage of those that are declared elsewhere, such as level[a] for level[a,2].
+
+    Attributes:
+        labels: The index of each name, or of its alias, or None.
+    """
+
+    def __init__(self, names: Sequence[str], stage: str, what: str, aliases: Mapping[str, str] | None = None) -> None:
+        self.names, self._stage, self._what, self._aliases = names, stage, what, aliases or {}
+        self.labels = [split(self._aliases.get(name, name))[1] for name in names]
         self._found: dict[str, tuple[int, dict[str, list[int]]]] = {}  # key: its rank, and positions by component
-        for position, (name, label) in enumerate(zip(names, self._labels, strict=True)):
-            component = split(name)[0]
-            forms = component, relative(component, stage), component.rsplit(".", 1)[-1]
-            keys = [(rank, form) for rank, form in enumerate(forms)]
-            if label is not None:
-                keys += [(rank, form + name[len(component) :]) for rank, form in enumerate(forms)]
-                keys += [*((rank, f"{form}[{label}]") for rank, form in enumerate(forms)), (3, label)]
+        for position, name in enumerate(names):
+            component, keys = split(name)[0], _keys(name, stage)
+            if name in self._aliases:  # it comes before a namesake of another period
+                keys = [(rank, key) for rank, key in keys if rank < _BY_INDEX]
+                keys += [(rank - 1, key) for rank, key in _keys(self._aliases[name], stage)]
             for rank, key in dict.fromkeys(keys):
                 if key not in self._found or rank < self._found[key][0]:
                     self._found[key] = rank, {}
@@ -76,7 +92,7 @@ class Names:
     def _index(self) -> list[Any] | None:
         """The index labels, if all names are entries of one component."""
         alone = len({split(name)[0] for name in self.names}) == 1
-        return self._labels if alone and None not in self._labels else None
+        return self.labels if alone and None not in self.labels else None
 
     def _key(self, key: Any, any_case: bool = False) -> str:
         """The key as written, or else the one that spells the same dates and numbers otherwise.
@@ -96,7 +112,7 @@ class Names:
 
     def part(self, positions: Sequence[int]) -> "Names":
         """Some of the names alone."""
-        return Names([self.names[position] for position in positions], self._stage, self._what)
+        return Names([self.names[position] for position in positions], self._stage, self._what, self._aliases)
 
     def positions(self, key: Any) -> list[int]:
         if (text := self._key(key)) not in self._found:
@@ -123,7 +139,7 @@ class Names:
         for key, value in values.items():
             positions = self.positions(key)
             named_entry = len(positions) == 1 and isinstance(value, Labelled)
-            index = [None] if named_entry else [self._labels[position] for position in positions]
+            index = [None] if named_entry else [self.labels[position] for position in positions]
             assigned |= {positions[at]: number for at, number in entries(value, index, str(key), broadcast).items()}
         return assigned
 

@@ -16,7 +16,8 @@ from pyomo_sdro.policy.rollout import roll_out
 @draw.register
 def _(policy: Policy, at: int, variable: Any, values: Any, state: Any, node: Any, ax: Any) -> Any:
     graph = policy._prepared.declared
-    stage, names = graph.stages[at], Names(graph.stages[at].state_names, graph.stages[at].name, "the stage's states")
+    stage = graph.stages[at]
+    names = Names(stage.state_names, stage.name, "the stage's states", stage.aliases)
     positions = list(range(len(stage.state))) if variable is None else names.positions(variable)
     if len(positions) != 1:
         raise DataError(f"Name one state to vary. Stage {stage.name} hands on {listing(stage.state_names) or 'none'}.")

@@ -69,7 +69,8 @@ def with_first_decision(graph: PolicyGraph, decision: Any) -> PolicyGraph:
         raise UnsupportedError(f"The first stage, {stage.name}, is random, so it has no single decision to hold.")
     if not isinstance(decision, Mapping | pd.Series):
         raise DataError(f"A decision is a dict of first-stage variables and values, not {type(decision).__name__}.")
-    values = Names(stage.columns[: stage.declared], stage.name, "the first stage's variables").assign(decision)
+    names = Names(stage.columns[: stage.declared], stage.name, "the first stage's variables", stage.aliases)
+    values = names.assign(decision)
     lower, upper = stage.lower.copy(), stage.upper.copy()
     for column, value in values.items():
         inside = float(np.clip(value, lower[column], upper[column]))

@@ -63,6 +63,7 @@ def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decom
                 random_names=tuple(random.names.names),
                 dependent=random.dependent,
                 noise=random.noise,
+                aliases=layout.aliases(place),
             )
             stages.append(stage)
             incoming = outgoing

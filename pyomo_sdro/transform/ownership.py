@@ -81,13 +81,19 @@ class Ownership:
         raise ModelError(f"{component.name} is used, but is not part of this model.")
 
     def aliases(self, place: int) -> dict[str, str]:
-        """The names within a stage of the variables and constraints that it claims, by their full names."""
+        """The names within a stage of the variables and constraints that it claims, by their full names.
+
+        A Reference that a user wrote gives such names if it is called what it refers to, as in stage[2].buy for buy[2].
+        """
         stage, aliases = self.stages[place - 1], {}
+        converted = stage.parent_component().converted
         for reference in stage.component_objects((pyo.Var, pyo.Constraint), descend_into=False):
             for index, member in reference.items() if reference.is_reference() else ():
-                if self._claims.get(id(member), (OUTSIDE, None))[1] is reference:
+                if self._claims.get(id(member), (OUTSIDE, None))[1] is reference and (
+                    converted or reference.local_name == member.parent_component().local_name
+                ):
                     aliases[member.name] = reference.local_name + ("" if index is None else index_repr(index))
-        return aliases
+        return {name: alias for name, alias in aliases.items() if alias != name}
 
     def _lies_outside(self, member: Any) -> bool:
         """Whether it is declared in this model, and in no stage."""

@@ -24,6 +24,7 @@ from pyomo_sdro.transform.polynomial import (
     renumbered,
 )
 from pyomo_sdro.transform.returning import Returning
+from pyomo_sdro.transform.running_sums import is_worth_summing, signature
 
 
 class Staging:
@@ -36,6 +37,7 @@ class Staging:
         self.constraints: list[list[Any]] = [[] for _ in self.drafts]
         self._owner: dict[Hashable, int] = {}
         self._last_use: dict[Hashable, int] = {}
+        self._sums: dict[Hashable, int] = {}
         places = range(len(self.drafts))
         for place in places:
             for constraint in layout.data(place, pyo.Constraint):
@@ -110,12 +112,13 @@ class Staging:
         self._layout.check()
         place, key = max(self._layout.place(variable), self._earliest), id(variable)
         bounds = self._bound(variable.lower, -math.inf, variable), self._bound(variable.upper, math.inf, variable)
+        bounds_of = f"the bounds of {variable.name}"
         if variable.fixed:
             if key in self.walker.variables:  # a state of a cycle, which has other values after a return
                 value = self._bound(variable.value, math.nan, variable)
                 self.drafts[place].helper_columns[key] = Column(variable.name, value, value)
             if any(isinstance(bound, Polynomial) for bound in bounds):
-                self._add_row(variable, self.walker.linear(variable, variable), *bounds, place, helper=True)
+                self._add_row(variable, self.walker.linear(variable, variable), *bounds, place, helper=bounds_of)
             return
         if not (variable.is_continuous() or variable.is_integer()):
             raise UnsupportedError(f"The domain of {variable.name} is neither an interval nor a range of integers.")
@@ -123,7 +126,7 @@ class Staging:
         self.variables[key], self._owner[key] = variable, place
         if any(isinstance(bound, Polynomial) and bound.stages != {place} for bound in bounds):
             self.walker.variables[key] = variable
-            self._add_row(variable, Linear(0.0, {key: 1.0}), *bounds, place, helper=True)
+            self._add_row(variable, Linear(0.0, {key: 1.0}), *bounds, place, helper=bounds_of)
             bounds, used = (-math.inf, math.inf), True
         lower, upper = bounds
         integer = variable.is_integer()
@@ -152,11 +155,46 @@ class Staging:
             random = [latest(monomial) for scalar in scalars for monomial, _ in monomials(scalar)]
             place = max([self._earliest, *random, *map(self._place, linear.terms)])
         self.constraints[place].append(constraint)
+        if self._layout.converted:
+            linear, bounds = self._with_running_sum(constraint, linear, bounds, place)
         self._add_row(constraint, linear, *bounds, place)
 
-    def _add_row(
-        self, owner: Any, body: Linear, lower: Scalar, upper: Scalar, place: int, helper: bool = False
-    ) -> None:
+    def _with_running_sum(
+        self, owner: Any, body: Linear, bounds: tuple[Scalar, Scalar], place: int
+    ) -> tuple[Linear, tuple[Scalar, Scalar]]:
+        """The same row, with one column in the place of all that earlier stages contribute, where that pays."""
+        whole, ends = body, bounds
+        finite = [bound for bound in bounds if bound not in (-math.inf, math.inf)]
+        if finite and finite[0] == finite[-1]:  # the one bound may be a sum over time as well
+            whole = total([body, Linear(multiply(-1.0, finite[0]), {})])
+            ends = (0.0 if bounds[0] == finite[0] else bounds[0], 0.0 if bounds[1] == finite[0] else bounds[1])
+        number = dict(monomials(whole.constant)).get((), 0.0)
+        parts = self._by_stage(Linear(add(whole.constant, -number), whole.terms), self._earliest)
+        # A cycle renews what it reads from the stages before it by name, so that stays as it is.
+        cycle = self._layout.cycle
+        stages = range(cycle.start if cycle is not None and place >= cycle.start else OUTSIDE, place)
+        earlier = {
+            stage: parts.pop(stage) for stage in sorted(parts) if stage in stages and parts[stage] != Linear(0.0, {})
+        }
+        if not math.isfinite(number) or not is_worth_summing(earlier, self._place):
+            return body, bounds
+        so_far = Linear(0.0, {})
+        for stage, part in earlier.items():
+            so_far = Linear(0.0, {self._sum_column(owner, total([so_far, part]), stage): 1.0})
+        return total([so_far, *parts.values(), Linear(number, {})]), ends
+
+    def _sum_column(self, owner: Any, value: Linear, place: int) -> int:
+        """The key of a column that holds this value."""
+        if (alike := (place, signature(value))) not in self._sums:
+            key = self._sums[alike] = -1 - len(self._sums)  # no variable has a negative id
+            self._owner[key], draft = place, self.drafts[place]
+            name = f"sum in {owner.name} up to {draft.name}"
+            draft.helper_columns[key] = Column(name)
+            self._add_row(owner, total([value, Linear(0.0, {key: -1.0})]), 0.0, 0.0, place, helper=f"the {name}")
+        return self._sums[alike]
+
+    def _add_row(self, owner: Any, body: Linear, lower: Scalar, upper: Scalar, place: int, helper: str = "") -> None:
+        """`helper` names a row that is not one of the user's constraints."""
         terms = self._terms(body.terms, place, owner)
         if isinstance(body.constant, float) and math.isnan(body.constant):
             raise ModelError(f"There is a number nan in {owner.name}. Correct the data that it comes from.")
@@ -173,8 +211,7 @@ class Staging:
         draft = self.drafts[place]
         for carried, lower, upper in pieces:
             moved = {key: multiply(-1.0, coefficient) for key, coefficient in carried.items()}
-            name = f"the bounds of {owner.name}" if helper else owner.name
-            (draft.helper_rows if helper else draft.rows).append(Row(name, terms | moved, lower, upper))
+            (draft.helper_rows if helper else draft.rows).append(Row(helper or owner.name, terms | moved, lower, upper))
 
     def _add_objectives(self, objectives: list[tuple[int, Any]]) -> int:
         objectives = [(place, objective) for place, objective in objectives if objective is not None]
@@ -184,7 +221,8 @@ class Staging:
         sense = next(iter(senses), 1)
         for place, objective in objectives:
             linear = self.walker.linear(objective.expr, objective).times(float(sense))
-            for stage, part in (self._by_stage(linear) if place == OUTSIDE else {place: linear}).items():
+            first = min([1, *map(self._place, self.walker.variables)]) if place == OUTSIDE else place
+            for stage, part in (self._by_stage(linear, first) if place == OUTSIDE else {place: linear}).items():
                 draft = self.drafts[stage]
                 constant, carried = self._split(part.constant, stage, objective)
                 draft.constant = add(draft.constant, constant)
@@ -192,13 +230,12 @@ class Staging:
                     draft.add_cost(key, coefficient)
         return sense
 
-    def _by_stage(self, linear: Linear) -> dict[int, Linear]:
-        """Give each term to the latest stage that it mentions, and the constant to the first stage that there is."""
+    def _by_stage(self, linear: Linear, first: int) -> dict[int, Linear]:
+        """Give each term to the latest stage that it mentions, and a plain number to the stage `first`."""
         parts: dict[int, list[Linear]] = {}
         for key, coefficient in linear.terms.items():
             for term in monomials(coefficient):
                 parts.setdefault(max(self._place(key), latest(term[0])), []).append(Linear(0.0, {key: collect([term])}))
-        first = min([1, *map(self._place, self.walker.variables)])
         for term in monomials(linear.constant):
             parts.setdefault(max(first, latest(term[0])), []).append(Linear(collect([term]), {}))
         return {stage: total(pieces) for stage, pieces in parts.items()}

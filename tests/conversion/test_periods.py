@@ -283,3 +283,34 @@ def test_a_number_computed_from_a_random_param_is_refused():
     m.buy[3].fix(m.demand[3])
     with pytest.raises(ModelError, match=r"buy\[3\] is given its value"):
         optimum(m)
+
+
+def with_budget(m, budget):
+    m.budget = pyo.Constraint(expr=sum(m.price[t] * m.buy[t] for t in m.T) <= budget)
+    return m
+
+
+def test_a_budget_is_carried_as_one_running_sum():
+    m = add_stages(with_budget(shop(), 325), "T", random={"demand": DEMAND})
+    assert by_hand(budget=325) > by_hand() + 0.1
+    assert optimum(m, "sddp", tolerance=1e-8) == pytest.approx(by_hand(budget=325))
+    assert [len(stage.state) for stage in decompose(m).stages] == [2, 2, 2, 0]
+
+
+def test_a_budget_may_have_random_prices():
+    m = with_budget(shop(), 370)
+    table = Discrete(pd.DataFrame({"demand": [10, 30], "price": [1.0, 4.0]}))
+    add_stages(m, "T", random={"demand": table["demand"], "price": table["price"]})
+    expected = by_hand(budget=370, price=lambda path: {20: 2, 10: 1, 30: 4}[path[-1]])
+    assert optimum(m) == pytest.approx(expected)
+
+
+def test_totals_to_date_share_their_running_sum():
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(12)
+    m.demand, m.buy = pyo.Param(m.T, default=20, mutable=True), pyo.Var(m.T, bounds=(0, 40))
+    m.meet = pyo.Constraint(
+        m.T, rule=lambda m, t: sum(m.buy[s] for s in m.T if s <= t) >= sum(m.demand[s] for s in m.T if s <= t)
+    )
+    graph = decompose(add_stages(m, m.T, random={"demand": DEMAND}))
+    assert [len(stage.state) for stage in graph.stages[2:]] == [1] * 9 + [0]
