@@ -69,6 +69,7 @@ def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decom
             incoming = outgoing
         back = None if cycle is None else Return(cycle.start - first, cycle.discount)
         graph = PolicyGraph(tuple(stages), randomness.nodes(first, staging.sense), staging.sense, back)
+        graph = randomness.completed(graph)
         if cycle is not None:
             require_contraction(graph, cycle.name)
     _warn_of_unused(layout, staging.walker.random_seen)

@@ -122,8 +122,11 @@ class Layout:
     def title(self, place: int) -> str:
         return "the model" if place == OUTSIDE else f"stage {self.stages[place - 1].name}"
 
+    def processes(self) -> list[Process]:
+        return [process for place in range(len(self.stages) + 1) for process in self.components(place, Process)]
+
     def process_layers(self) -> list[list[Situation]] | None:
-        found = [process for place in range(len(self.stages) + 1) for process in self.components(place, Process)]
+        found = self.processes()
         if len(found) > 1:
             raise UnsupportedError(
                 f"A model takes one ScenarioTree or MarkovChain, but has {listing([each.name for each in found])}. "
@@ -134,10 +137,10 @@ class Layout:
         stages = len(self.stages)
         layers = found[0].layers(stages) if self.cycle is None else found[0].cyclic_layers(stages, self.cycle.start - 1)
         if len(layers[1]) == 1 and not len(layers[1][0].values):
-            layers[1] = [replace(layers[1][0], values=self._present_values())]
+            layers[1] = [replace(layers[1][0], values=self.present_values())]
         return layers
 
-    def _present_values(self) -> dict[str, Any]:
+    def present_values(self) -> dict[str, Any]:
         """Where a process gives the first stage no values, the Params that it stands in for keep their own."""
         return {
             variable[index].name: param

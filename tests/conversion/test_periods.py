@@ -291,9 +291,9 @@ def with_budget(m, budget):
 
 
 def test_a_budget_is_carried_as_one_running_sum():
-    m = add_stages(with_budget(shop(), 325), "T", random={"demand": DEMAND})
-    assert by_hand(budget=325) > by_hand() + 0.1
-    assert optimum(m, "sddp", tolerance=1e-8) == pytest.approx(by_hand(budget=325))
+    m = add_stages(with_budget(shop(), 305), "T", random={"demand": DEMAND})
+    assert by_hand(budget=305) > by_hand() + 0.1
+    assert optimum(m, "sddp", tolerance=1e-8) == pytest.approx(by_hand(budget=305))
     assert [len(stage.state) for stage in decompose(m).stages] == [2, 2, 2, 0]
 
 
