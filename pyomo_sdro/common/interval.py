@@ -43,13 +43,14 @@ class Interval(NamedTuple):
         Each end is a quantile of the gamma distribution with the mean's own mean and variance. The upper end allows
         for one more value as large as the largest seen, or as `least`.
         """
-        from scipy.special import gammaincinv
+        from scipy.special import gammaincinv, ndtri, stdtrit
 
         def quantile(mean: float, variance: float, level: float) -> float:
             return float(gammaincinv(mean**2 / variance, level) * variance / mean) if variance > 0 else mean
 
         count, mean = len(values), float(values.mean())
         variance, extra = float(values.var(ddof=1)) / count, max(float(values.max()), least) / count
+        variance *= float(stdtrit(count - 1, 0.975) / ndtri(0.975)) ** 2  # as Student does, for it is an estimate
         low, high = quantile(mean, variance, 0.025), quantile(mean + extra, variance + extra**2, 0.975)
         return Interval(mean, min(low, mean), high)
 

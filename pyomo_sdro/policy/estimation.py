@@ -41,7 +41,7 @@ def measured(criterion: Criterion, costs: Array, points: Array, weights: Array |
     if criterion.ambiguity is None:
         return criterion.oracle(points)(costs, chances).value
     first, group = distinct_rows(points)
-    return criterion.oracle(points[first])(costs[first], np.bincount(group, chances)).value
+    return criterion.oracle(points[first])(costs[first], np.bincount(group, chances).astype(float)).value
 
 
 def _interval(criterion: Criterion, costs: Array, points: Array, weights: Array) -> Interval:

@@ -70,5 +70,5 @@ def decide_forks(decider: Decider, nodes: IntArray, states: Array, whole: bool =
             costs[part] = stage.cost_of(own, incoming, entries[members[part]])
             outgoing[part], decisions[part] = own[:, stage.state], own[:, : decisions.shape[1]]
     futures *= not branchings[0].last
-    found = (array[rows] for array in (solved, costs, futures, outgoing, decisions))
+    found = solved[rows], costs[rows], futures[rows], outgoing[rows], decisions[rows]
     return Forks(starts, children[outcomes], points[outcomes], *found)

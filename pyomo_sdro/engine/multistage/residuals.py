@@ -76,7 +76,8 @@ def _unshared(model: ValueModel, layer: Layer) -> list[TrialPoint]:
 
 def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
     """Visit every state, for as long as a stage has at most so many. If that lasts, the excess is exact."""
-    model, found, steps, visited = decider.model, Beginning(), [], list[TrialPoint]()
+    model, found, visited = decider.model, Beginning(), list[TrialPoint]()
+    steps: list[tuple[Layer, Forks, IntArray]] = []
     layer = Layer(np.array([ROOT]), NO_STATE[None], np.array([bound]))
     while len(layer) <= most and len(steps) <= len(model.graph.stages):  # a cycle is walked once
         forks = decide_forks(decider, layer.nodes, layer.states)
@@ -94,7 +95,7 @@ def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
             for layer, forks, places in reversed(steps):  # the worst weights of the policy's true values
                 excesses = _residuals(model, layer, forks, excesses[places])[0]
             return Beginning(float(excesses[0]), trials=found.trials)
-        layer, found.masses = following, np.bincount(places, found.masses[forks.parents] * weights)
+        layer, found.masses = following, np.bincount(places, found.masses[forks.parents] * weights).astype(float)
     found.frontier = layer
     return found
 

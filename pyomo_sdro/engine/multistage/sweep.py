@@ -93,8 +93,9 @@ def _advance(decider: Decider, trials: list[TrialPoint]) -> tuple[list[TrialPoin
         model.solve_children(*trial)
     forks = decide_forks(decider, nodes, states, whole=True)
     for place in np.unique(forks.parents[~forks.solved]):
-        if (solutions := model.solve_children(*trials[place])).reasons:
-            model.add_feasibility_cuts(*trials[place], solutions)
+        node, state = trials[place]
+        if (solutions := model.solve_children(node, state)).reasons:
+            model.add_feasibility_cuts(node, state, solutions)
     good = np.flatnonzero(forks.solved)
     step = Step(Step.situations_of(forks.nodes, forks.points, states[forks.parents])[good], forks.decisions[good])
     first, group = distinct_rows(np.column_stack([forks.nodes, forks.outgoing])[good])

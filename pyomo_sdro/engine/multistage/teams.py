@@ -41,7 +41,7 @@ class Teams:
         deviations = futures - sums(own * futures)
         scores = deviations / (np.sqrt(sums(own * deviations**2)) + 1e-7 + 1e-9 * np.abs(futures))
         leaning = own * np.exp(self._leans * scores.clip(-3, 3))
-        chances = (1 - self._even) * leaning / sums(leaning) + self._even * possible / sums(1.0 * possible)
+        chances = (1 - self._even) * leaning / sums(leaning) + self._even * possible / sums(possible.astype(float))
         # The chances of a place sum to one, so in their running sum each member and place has a span of length one.
         rows, spans = np.flatnonzero(possible), self._members * (len(starts) - 1) + places
         targets = spans + self._rng.uniform(1e-9, 1 - 1e-9, len(places))
