@@ -214,6 +214,12 @@ def has_incumbent(model: Highs, integer: BoolArray) -> bool:
     return not abandoned(model) and model.getInfo().primal_solution_status == 2 and _survives_rounding(model, integer)
 
 
+def has_feasible_pair(model: Highs) -> bool:
+    """Whether an LP's run left primal and dual values that are both feasible, whatever its status."""
+    info = model.getInfo()
+    return info.primal_solution_status == info.dual_solution_status == 2
+
+
 def _survives_rounding(model: Highs, integer: BoolArray) -> bool:
     solution = model.getSolution()
     values = np.array(solution.col_value)

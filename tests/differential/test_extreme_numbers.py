@@ -8,7 +8,7 @@ import pytest
 
 import pyomo_sdro as sdro
 from tests.differential import by_hand
-from tests.differential.cases import Problem, cases
+from tests.differential.cases import Case, Problem, cases
 from tests.differential.test_drivers_agree import exact_runs, sampled_cases, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_sdro.SdroWarning")
@@ -48,6 +48,11 @@ def test_loose_bounds_and_huge_penalties_change_nothing(case):
         {"hard": 1e9},
         {"no_limit": 1e15, "hard": 10 ** (6 + case.seed % 4)},
     )
+
+
+def test_a_state_so_far_out_that_rounding_passes_the_tolerance():
+    places = frozenset(["bound", "state coefficient", "cost", "coefficient"])
+    check(Problem(Case(100001, 3, "tree", places, True, True, True, False, "cvar", "none")), *[{"no_limit": 1e15}] * 6)
 
 
 @sampled_cases(0.15, LINEAR)

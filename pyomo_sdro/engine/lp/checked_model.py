@@ -131,7 +131,7 @@ class CheckedModel:
     def _run(self, check: Callable[[], None] | None) -> Any:
         self.answer = None
         if self._integer is None:
-            verdict = highs.run(self._model, check)
+            verdict = self._run_linear(check)
         else:
             try:
                 verdict = highs.run_mixed(self._model, self._integer, check)
@@ -144,6 +144,20 @@ class CheckedModel:
         if verdict == highs.OPTIMAL:
             self.answer = self._read()
         return verdict
+
+    def _run_linear(self, check: Callable[[], None] | None) -> Any:
+        """From a state far out, rounding alone may pass HiGHS's absolute tolerance. It then gets a relative one."""
+        try:
+            return highs.run(self._model, check)
+        except NumericalError:
+            forced = max(self._lower.max(initial=0.0), -self._upper.min(initial=0.0))
+            if forced <= LOOSE:
+                raise
+            highs.accept(self._model.clearSolver())
+            highs.attempt(self._model, check, primal_feasibility_tolerance=1e-13 * forced)
+            if not highs.has_feasible_pair(self._model):  # its own test of the gap fails too, and ours follows
+                raise
+            return highs.OPTIMAL
 
     def _read(self) -> Answer:
         solution = self._model.getSolution()
