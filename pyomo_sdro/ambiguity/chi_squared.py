@@ -13,6 +13,8 @@ from pyomo_sdro.common.arrays import Array, IntArray
 class ChiSquared(Divergence):
     """The sum of (q - p)² / p is at most the radius."""
 
+    negligible = 1e-16  # a weight exceeds p by at most the root of radius * p
+
     def of_conditioning(self, probability: float) -> float:
         return 1 / probability - 1
 

@@ -17,6 +17,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"solver": "SCS", "warm_start": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000},
 )
 _INSIDE = 1e-7  # how far weights may lie outside a constraint that has no interior to move them into
+_RESOLVED = 1e-9
 _NEARLY = 1e-5  # how much of the range of the costs may be lost by moving weights into the region
 
 
@@ -42,6 +43,8 @@ class ConicSearch:
             raise ModelError("The constraints of an ambiguity set must be convex by cvxpy's rules.")
         self._room = np.array([-curve.excess(nominal) for curve in region.curves])
         self._holds_nominal = bool((self._room > -1e-12).all())
+        # A variable is only known to the solver's tolerance, which a far point's coefficient multiplies.
+        self._slack = _INSIDE + _RESOLVED * abs(region.matrix).max(axis=1).toarray().ravel()
         self._failures = 0  # of the first attempt, which is given up on a problem that does not suit it
 
     def __call__(self, costs: Array) -> Array:
@@ -80,7 +83,7 @@ class ConicSearch:
         activity = region.matrix @ values
         if (
             not np.isfinite(values).all()
-            or (np.maximum(region.lower - activity, activity - region.upper) > _INSIDE).any()
+            or (np.maximum(region.lower - activity, activity - region.upper) > self._slack).any()
         ):
             return None
         found = weights = distribution(values[: len(self._nominal)])

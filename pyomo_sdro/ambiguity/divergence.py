@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,7 @@ class Divergence(Ambiguity):
     """A ball around the nominal weights that gives no weight to an outcome that has none."""
 
     radius: float
+    negligible: ClassVar[float] = 0.0  # a probability that the ball cannot raise to what a conic solver resolves
 
     def __post_init__(self) -> None:
         check_number(self, "radius", 0)
@@ -53,7 +55,7 @@ class Divergence(Ambiguity):
     def region(self, points: Array, probabilities: Array) -> Region:
         if self.radius == 0:
             return Region(sparse.eye_array(len(points), format="csr"), probabilities, probabilities)
-        places = np.flatnonzero(probabilities)
-        if self.radius >= self.of_conditioning(probabilities[places].min()):
-            return Region.curved(probabilities > 0)
-        return Region.curved(probabilities > 0, self.curve(places, probabilities[places], self.radius))
+        allowed = probabilities * max(self.radius, 1.0) > self.negligible
+        if self.radius >= self.of_conditioning(probabilities[allowed].min()):
+            return Region.curved(allowed)
+        return Region.curved(allowed, self.curve(np.flatnonzero(allowed), probabilities[allowed], self.radius))

@@ -33,8 +33,11 @@ def _convergence(results: Results, ax: Any) -> Any:
             )
     if (estimate := results.estimate) is not None:
         ax.axhspan(estimate.low, estimate.high, color="C2", alpha=0.2, label="on fresh draws (95%)")
+    if results.inner_bound is not None:
+        ax.axhline(results.inner_bound, color="C4", linestyle="--", label="proven inner bound")
+    measured = _policy_values(results, ax)
     values = history[["bound", "objective"]].to_numpy(dtype=float)
-    late = np.append(values[len(values) // 8 :], list(estimate or ()))
+    late = np.append(values[len(values) // 8 :], [*(estimate or ()), *measured, results.inner_bound or np.nan])
     late = late[np.isfinite(late)]
     if len(values) >= 8 and len(late) and np.ptp(late) > 0:  # the first iterations would flatten all others
         margin = 0.3 * np.ptp(late)
@@ -43,6 +46,18 @@ def _convergence(results: Results, ax: Any) -> Any:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
     return ax
+
+
+def _policy_values(results: Results, ax: Any) -> list[float]:
+    """Draw the policy's value wherever its gap was estimated. Return the ends of the last interval."""
+    history, columns = results.history, ["gap_estimate", "gap_estimate_low", "gap_estimate_high"]
+    if columns[0] not in history or (rows := history.dropna(subset=["bound", *columns])).empty:
+        return []
+    sense, bound = 1 if results.problem.sense == "minimize" else -1, rows["bound"].to_numpy()
+    value, *ends = bound + sense * np.abs(bound) * rows[columns].to_numpy(dtype=float).T
+    errors = np.abs(np.sort(ends, axis=0) - value)
+    ax.errorbar(rows["iteration"], value, errors, fmt="o", markersize=4, capsize=3, color="C3", label="policy (95%)")
+    return [end[-1] for end in ends]
 
 
 def _weights(results: Results, ax: Any, against: str | None) -> Any:
@@ -57,6 +72,7 @@ def _weights(results: Results, ax: Any, against: str | None) -> Any:
     if against not in names:
         raise DataError(f"{against!r} is not one of the second stage's random values: {listing(names)}.")
     grouped = table.groupby(against)[["nominal", "worst_case"]].sum()
+    grouped = grouped[grouped.any(axis=1)]
     ax, places = axes(ax, "Nominal and worst-case weights", str(against), "weight"), grouped.index.to_numpy()
     if len(grouped) > 60:
         edges = np.linspace(places[0], places[-1], 31)
@@ -72,8 +88,11 @@ def _weights(results: Results, ax: Any, against: str | None) -> Any:
         )
     else:
         ax.vlines(places, grouped["nominal"], grouped["worst_case"], color="0.6", linewidth=1)
-        ax.plot(places, grouped["nominal"], "o", markerfacecolor="white", markersize=8, label="nominal")
+        seen = grouped["nominal"][grouped["nominal"] > 0]
+        ax.plot(seen.index, seen, "o", markerfacecolor="white", markersize=8, label="nominal")
         ax.plot(places, grouped["worst_case"], "o", color="C3", markersize=4, label="worst case", clip_on=False)
+    if len(new := grouped["worst_case"][grouped["nominal"] == 0]):
+        ax.plot(new.index, new, "D", color="C3", markersize=7, label="moved to a value never seen", clip_on=False)
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
     return ax

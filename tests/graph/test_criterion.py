@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import linprog
 
 from pyomo_sdro.errors import EmptySetError, ModelError, UnsupportedError
@@ -125,3 +126,18 @@ def test_an_unsupported_pair_is_named(risk):
 def test_bad_arguments_are_named(make, words):
     with pytest.raises(ModelError, match=words):
         make()
+
+
+@pytest.mark.parametrize("count", [30, 100])
+@pytest.mark.parametrize(
+    "ball", [d.KullbackLeibler(0.1), d.KullbackLeibler(3), d.ChiSquared(0.3)], ids=lambda ball: ball.describe()
+)
+def test_the_conic_search_takes_tiny_probabilities(ball, count):
+    """The other sets hold the whole ball, whose worst case has a closed form."""
+    points = np.arange(count + 1.0)[:, None]
+    nominal = stats.binom(count, 0.4).pmf(points[:, 0])
+    for other in (d.TotalVariation(2), d.DelageYe(1e4, 1e4)):
+        both, alone = (Criterion(None, each).oracle(points) for each in (d.Intersection((ball, other)), ball))
+        for kink in (2, 0.4 * count):
+            costs = -np.minimum(points[:, 0], kink)
+            assert both(costs, nominal).value == pytest.approx(alone(costs, nominal).value, abs=1e-5 * kink)
