@@ -108,7 +108,9 @@ def give_distribution(stage: Any, tables: dict[Any, Array], probabilities: Array
     """Draw all of a stage's RandomVars together, from one table with a row for each scenario."""
     table, start = Discrete(np.hstack(list(tables.values())), probabilities, name="the scenarios"), 0
     for name, values in tables.items():
-        stage.component(name).distribution = table[list(range(start, start + values.shape[1]))]
+        variable = stage.component(name)
+        variable.store_values(dict(zip(variable, (probabilities @ values).tolist(), strict=True)))  # for printing
+        variable.distribution = table[list(range(start, start + values.shape[1]))]
         start += values.shape[1]
 
 
@@ -119,7 +121,7 @@ def tree_of(histories: Histories, tables: list[dict[Any, Array]], probabilities:
         following = []
         for node, scenarios in level:
             branches: dict[int, list[int]] = defaultdict(list)
-            for scenario in scenarios:
+            for scenario in scenarios.tolist():
                 branches[histories.nodes[stage][scenario]].append(scenario)
             total = probabilities[scenarios].sum()
             for branch in branches.values():

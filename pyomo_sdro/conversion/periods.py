@@ -1,7 +1,7 @@
 """Stage a deterministic model in place."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyomo.core as pyo
@@ -15,7 +15,7 @@ from pyomo_sdro.conversion.time_indices import BEFORE, TimeIndices
 from pyomo_sdro.errors import ModelError, SdroWarning, listing
 from pyomo_sdro.modeling.indices import has_plain_order, in_order, is_unordered
 from pyomo_sdro.modeling.random_var import RandomVar, make_random
-from pyomo_sdro.modeling.stage import Stage
+from pyomo_sdro.modeling.stage import Conversion, Stage
 
 
 def add_stages(model: Any, over: Any = None, first: Any = (), random: Mapping[Any, Any] | None = None) -> Any:
@@ -38,14 +38,14 @@ def add_stages(model: Any, over: Any = None, first: Any = (), random: Mapping[An
     with PauseGC():
         plan = _Plan(model, over, named(model, () if first is None else first, pyo.Var, "first"), random or {})
         stages = Stage(plan.periods)
-        stages.converted = True
+        stages.conversion = Conversion(plan.over, list(model.component_objects(pyo.Var)))
         model.add_component(free_name(model, "stage"), stages)
         try:
             plan.fill(list(stages.values()))
         except BaseException:
             model.del_component(stages)
             raise
-    for variable in stages.parent_block().component_objects(RandomVar):
+    for variable in model.component_objects(RandomVar):
         for param in variable.replaces.values():
             make_random(param)
     return model
@@ -62,10 +62,10 @@ class _Plan:
             if member.kind is pyo.Constraint and member.data.active
         ]
         self.periods: list[Any] = [1, 2]
-        self._times = None
+        self.over, self._times = None, None
         if over is not None:
-            over, self.periods = _periods(model, over)
-            self._times = TimeIndices(over, self.periods, list(self._members.values()), self._uses)
+            self.over, self.periods = _periods(model, over)
+            self._times = TimeIndices(self.over, self.periods, list(self._members.values()), self._uses)
         elif not first:
             raise ModelError("Pass over=, the set of periods, or first=, the variables that are decided at the start.")
         self._random: list[tuple[int, str, RandomVar]] = []
@@ -135,19 +135,21 @@ class _Plan:
 
     def _place_constraint(self, constraint: Member, inside: list[Member]) -> None:
         """It waits for its latest variable, so stock[t + 1] == stock[t] + ... belongs to the period t + 1."""
-        variables = [member for member in inside if member.kind is pyo.Var]
-        own = self._periods_of(constraint)
-        decided = [self._stage[id(member.data)] for member in variables if not member.data.fixed]
-        late = self._latest_random(inside)
+        variables = [leaf for leaf in _leaves(constraint.data.expr) if leaf.is_variable_type()]
+        if any(id(variable) not in self._stage for variable in variables):
+            return  # it holds a variable that Pyomo made, and follows that
+        own, late = self._periods_of(constraint), self._latest_random(inside)
+        decided = [self._stage[id(variable)] for variable in variables if not variable.fixed]
+        at_start = max(decided, default=BEFORE) == BEFORE or self._times is None
         if late is not None and decided:
             # An inequality may bind earlier decisions for every outcome of its own period, as a capacity does.
             if constraint.data.equality:
                 self._refuse_foresight(constraint.data, max([*decided, 0]), late)
-            elif own or (self._times is not None and max(decided) != BEFORE):
+            elif own or not at_start:
                 self._refuse_foresight(constraint.data, max([*decided, *own, 0]), late)
-        if own and all(id(leaf) in self._members for leaf in _leaves(constraint.data.expr) if leaf.is_variable_type()):
+        if own and (late is not None or not at_start):
             learnt = [] if late is None else [self._learnt[id(late)]]
-            self._stage[id(constraint.data)] = max([*own, *learnt, *(self._stage[id(each.data)] for each in variables)])
+            self._stage[id(constraint.data)] = max([*own, *learnt, *(self._stage[id(each)] for each in variables)])
 
     def _latest_random(self, inside: list[Member]) -> Any:
         params = [member.data for member in inside if id(member.data) in self._learnt]
@@ -197,7 +199,7 @@ def _periods(model: Any, over: Any) -> tuple[Any, list[Any]]:
             sets = [each.name for each in model.component_objects((pyo.Set, pyo.RangeSet))]
             raise ModelError(f"over names {name!r}, but the model has no such Set. It has {listing(sets) or 'none'}.")
     is_set = isinstance(over, SetData)
-    if not isinstance(over, Iterable) or (hasattr(over, "parent_block") and not (is_set and over.isfinite())):
+    if not hasattr(over, "__iter__") or (hasattr(over, "parent_block") and not (is_set and over.isfinite())):
         raise ModelError(f"over must be one finite set of periods, not {over}.")
     if is_set and over.model() not in (None, model.model()):
         raise ModelError(f"over is the Set {over.name} of another model. Pass this model's own, or its name.")

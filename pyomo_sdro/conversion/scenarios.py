@@ -184,10 +184,12 @@ def _union(rows: list[Terms]) -> Terms:
 
 
 def _written(number: Number) -> Any:
-    return number.expression if isinstance(number, Difference) else None if math.isinf(number) else number
+    return number.expression if isinstance(number, Difference) else number
 
 
 def _sum(terms: dict[Any, Number], variables: list[Any]) -> Any:
+    if not terms and variables:  # Pyomo takes no constraint between plain numbers, though it may be violated
+        return 0.0 * variables[0]
     return pyo.quicksum(
         _written(factor) * pyo.prod(variables[at] for at in positions) for positions, factor in terms.items()
     )

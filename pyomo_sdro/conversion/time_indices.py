@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.core as pyo
 from pyomo.core.base.set import SetOperator, SetProduct
@@ -25,6 +25,7 @@ class _Axis:
     """One position of one set, wherever that set is used."""
 
     is_time: bool | None  # None while it is unknown
+    declared: bool
     anonymous: bool
     labels: dict[Index, None] = field(default_factory=dict)  # in order of appearance
     met: dict[Index, set[int]] = field(default_factory=lambda: defaultdict(set))  # the periods that use each label
@@ -32,8 +33,17 @@ class _Axis:
     variables: list[str] = field(default_factory=list)
 
 
+class _Label(NamedTuple):
+    """A part of a member's index that may name a period."""
+
+    depth: int  # in the member's path
+    position: int  # in the key of that step
+    value: Index
+    axis: _Axis
+
+
 class TimeIndices:
-    """`uses` pairs each constraint with the members in it. Periods are counted from zero."""
+    """Each list of `uses` is a constraint and then the members in it. Periods are counted from zero."""
 
     def __init__(self, over: Any, periods: list[Any], members: list[Member], uses: list[list[Member]]) -> None:
         self._over, self._count = over, len(periods)
@@ -51,26 +61,31 @@ class TimeIndices:
 
     def periods(self, member: Member) -> list[int]:
         """The period of each of a member's time indices."""
-        return [self._period(label, axis) for label, axis in self._labels(member) if axis.is_time]
+        return [self._period(label, axis) for _, _, label, axis in self._times(member)]
 
     def is_on_period(self, member: Member) -> bool:
         """Whether each of its time indices is one of the periods, and none lies between or beyond them."""
-        return all(label in self._periods for label, axis in self._labels(member) if axis.is_time)
+        return all(label in self._periods for _, _, label, _ in self._times(member))
 
     def without_period(self, member: Member, period: int) -> list[Step]:
         """The member's path without the last time index that names this period."""
         path = list(member.path)
-        for depth, (component, key) in reversed(list(enumerate(path))):
-            for at, axis in reversed(self._axes[id(component)].items()):
-                if axis.is_time and self._periods.get(key[at : at + self._width]) == period:
-                    path[depth] = Step(component, key[:at] + key[at + self._width :])
-                    return path
+        for depth, at, label, _ in reversed(self._times(member)):
+            if self._periods.get(label) == period:
+                component, key = path[depth]
+                path[depth] = Step(component, key[:at] + key[at + self._width :])
+                break
         return path
 
-    def _labels(self, member: Member) -> list[tuple[Index, _Axis]]:
+    def _times(self, member: Member) -> list[_Label]:
+        """Beside a declared time index no other is presumed, which lets the user choose between two."""
+        labels = [label for label in self._labels(member) if label.axis.is_time]
+        return [label for label in labels if label.axis.declared] or labels
+
+    def _labels(self, member: Member) -> list[_Label]:
         return [
-            (key[at : at + self._width], axis)
-            for component, key in member.path
+            _Label(depth, at, key[at : at + self._width], axis)
+            for depth, (component, key) in enumerate(member.path)
             for at, axis in self._axes[id(component)].items()
             if at + self._width <= len(key)
         ]
@@ -101,7 +116,7 @@ class TimeIndices:
             is_time = True if at in declared or not numbered else None
             anonymous = source.parent_block() is None or source.parent_block().component(source.local_name) is None
             key = (id(source) if source.isfinite() else id(component), offset)
-            axis = axes[at] = self._shared.setdefault(key, _Axis(is_time, anonymous))
+            axis = axes[at] = self._shared.setdefault(key, _Axis(is_time, at in declared, anonymous))
             axis.labels |= labels
             if component.ctype is pyo.Var or isinstance(component, pyo.Block):
                 axis.variables.append(component.name)
@@ -162,13 +177,13 @@ class TimeIndices:
     def _observe(self, members: list[Member], uses: list[list[Member]]) -> None:
         for member in members:
             if self.periods(member):
-                for _, axis in self._labels(member):
+                for *_, axis in self._labels(member):
                     axis.beside_time = True
         for constraint, *inside in uses:
             periods = set(self.periods(constraint)) or {period for each in inside for period in self.periods(each)}
             if 0 < len(periods) <= 2:  # one that spans the horizon meets every label, and so says nothing
                 for member in [constraint, *inside]:
-                    for label, axis in self._labels(member):
+                    for _, _, label, axis in self._labels(member):
                         axis.met[label] |= periods
 
     def _by_use(self, axis: _Axis) -> bool | None:

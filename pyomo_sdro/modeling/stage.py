@@ -1,7 +1,7 @@
 """The block that holds one stage."""
 
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core.base.block import Block, IndexedBlock, ScalarBlock
 from pyomo.core.base.component import ModelComponentFactory
@@ -12,6 +12,13 @@ from pyomo_sdro.errors import ModelError, listing
 from pyomo_sdro.modeling.indices import has_plain_order, in_order, is_unordered
 
 
+class Conversion(NamedTuple):
+    """What add_stages saw when it made a Stage."""
+
+    over: Any  # the model's Set of periods, or None
+    variables: list[Any]
+
+
 @ModelComponentFactory.register("One stage of a decision problem under uncertainty.")
 class Stage(Block):
     """A Block that sees its random values and then decides. Stages run in order of declaration, then of index.
@@ -19,7 +26,12 @@ class Stage(Block):
     A stage has at most one active Objective, and may use the variables of any earlier stage.
     """
 
-    converted = False  # whether add_stages made it
+    conversion: Conversion | None = None
+
+    @property
+    def converted(self) -> bool:
+        """Whether add_stages made it."""
+        return self.conversion is not None
 
     def __new__(cls, *index: Any, **options: Any) -> Any:
         if cls is not Stage:

@@ -66,6 +66,7 @@ class Ownership:
                 self._made.update(dict.fromkeys(map(id, variable.replaces.values()), place))
         if self.stages:
             self._place_made_variables(blocks)
+            self._refuse_latecomers(blocks)
 
     def place(self, component: Any) -> int:
         """The stage that a component or one of its members belongs to, even by way of a deactivated block."""
@@ -140,6 +141,22 @@ class Ownership:
             f"Two stages claim {member.name}: the Reference {reference.name} refers to it, and {rival}. Leave it to "
             "one stage. Later stages can use it without a Reference."
         )
+
+    def _refuse_latecomers(self, blocks: list[Any]) -> None:
+        """A variable by period that add_stages never saw would be decided at the start, against its plain meaning."""
+        if (conversion := self.stages[0].parent_component().conversion) is None or conversion.over is None:
+            return
+        seen = set(map(id, conversion.variables))
+        for block in blocks:
+            for variable in block.component_objects(pyo.Var, descend_into=False):
+                if id(variable) in seen or variable.is_reference():
+                    continue
+                sets = (each for part in _lineage(variable) for each in part.parent_component().index_set().subsets())
+                if any(each is conversion.over for each in sets) and OUTSIDE in map(self.place, variable.values()):
+                    raise ModelError(
+                        f"{variable.name} is indexed by the periods, but was declared after add_stages, so it is in "
+                        "no stage. Declare it before that call, or in the stages."
+                    )
 
     def _place_made_variables(self, blocks: list[Any]) -> None:
         """Such a variable only says that some value exists, so it must not be decided before what it is tied to."""

@@ -4,10 +4,10 @@ import pickle
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.gdp import Disjunction
 from scipy import stats
 
-from pyomo_sdro import Cycle, Discrete, MarkovChain, ScenarioTree, SdroWarning
-from pyomo_sdro.conversion.periods import add_stages
+from pyomo_sdro import Cycle, Discrete, MarkovChain, ScenarioTree, SdroWarning, add_stages
 from pyomo_sdro.errors import DataError, ModelError
 from pyomo_sdro.transform.decompose import decompose
 
@@ -208,8 +208,15 @@ def test_a_chain_or_a_tree_gives_the_values():
 def test_a_cycle_returns_with_the_last_periods_stock():
     m = add_stages(shop(named_superset), "T0")
     m.cycle = Cycle(0.5)
-    graph = decompose(m)
-    assert (graph.stages[0].state_names, graph.stages[-1].state_names) == (("stock[0]",), ("stock[4]",))
+    long = pyo.ConcreteModel()
+    long.buy, long.stock = pyo.Var(range(120), bounds=(0, 40)), pyo.Var(range(120), **POSITIVE)
+    long.balance = pyo.Constraint(
+        range(120), rule=lambda m, t: m.stock[t] == (m.stock[t - 1] if t else 5) + m.buy[t] - 20
+    )
+    long.cost = pyo.Objective(
+        expr=sum(0.5 ** (t // 4) * (COST[t % 4 + 1] * long.buy[t] + 0.5 * long.stock[t]) for t in range(120))
+    )
+    assert optimum(m, "sddp", tolerance=1e-6) == pytest.approx(plain_optimum(long), rel=1e-4)
 
 
 def test_subsets_of_the_periods_and_dates():
@@ -298,11 +305,14 @@ def test_a_budget_is_carried_as_one_running_sum():
 
 
 def test_a_budget_may_have_random_prices():
-    m = with_budget(shop(), 370)
+    m = with_budget(shop(), 340)
     table = Discrete(pd.DataFrame({"demand": [10, 30], "price": [1.0, 4.0]}))
     add_stages(m, "T", random={"demand": table["demand"], "price": table["price"]})
-    expected = by_hand(budget=370, price=lambda path: {20: 2, 10: 1, 30: 4}[path[-1]])
+    expected = by_hand(budget=340, price=lambda path: {20: 2, 10: 1, 30: 4}[path[-1]])
     assert optimum(m) == pytest.approx(expected)
+    m.budget.set_value(m.budget.body <= 339)  # the dearest path buys 40 at a price of 2, and then 65 at 4
+    results = pyo.SolverFactory("extensive").solve(m, load_solutions=False)
+    assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
 
 
 def test_totals_to_date_share_their_running_sum():
@@ -314,3 +324,52 @@ def test_totals_to_date_share_their_running_sum():
     )
     graph = decompose(add_stages(m, m.T, random={"demand": DEMAND}))
     assert [len(stage.state) for stage in graph.stages[2:]] == [1] * 9 + [0]
+
+
+def test_a_copy_of_the_periods_does_not_count_beside_them():
+    m = shop()
+    m.origins = pyo.Set(initialize=list(m.T))
+    m.ship = pyo.Var(m.origins, m.T, **POSITIVE)
+    m.capacity = pyo.Constraint(m.origins, rule=lambda m, s: sum(m.ship[s, :]) <= m.buy[s])
+    add_stages(m, m.T, random={"demand": DEMAND})
+    assert dict(m.stage[3].ship) == {s: m.ship[s, 3] for s in m.T}
+
+
+def test_periods_with_two_labels():
+    m = pyo.ConcreteModel()
+    m.T = pyo.Set(initialize=[(2030, "fall"), (2031, "spring")])
+    m.need, m.make = pyo.Param(["a", "b"], m.T, default=1, mutable=True), pyo.Var(["a", "b"], m.T)
+    m.meet = pyo.Constraint(["a", "b"], m.T, rule=lambda m, *key: m.make[key] >= m.need[key])
+    m.cost = pyo.Objective(expr=sum(m.make["a", :, :]) + 10 * sum(m.make["b", :, :]))
+    add_stages(m, m.T, random={"need": pd.DataFrame({"b": [2, 4], "a": [5, 7]})})
+    assert optimum(m) == pytest.approx(11 + 6 + 30)
+
+
+def test_what_pyomo_made_follows_its_period():
+    def build():
+        m = shop()
+        m.fee = pyo.Var(m.T)
+        m.tariff = pyo.Piecewise(m.T, m.fee, m.buy, pw_pts=[0, 25, 40], f_rule=[0, 0, 9], pw_constr_type="LB")
+        m.batch = Disjunction(m.T, rule=lambda m, t: [[m.buy[t] <= 0], [m.buy[t] >= 18]])
+        m.cost.expr += sum(m.fee.values())
+        pyo.TransformationFactory("gdp.hull").apply_to(m)
+        return m
+
+    m = add_stages(build(), "T")
+    assert optimum(m) == pytest.approx(plain_optimum(build()))
+    assert [stage.state_names for stage in decompose(m).stages[:3]] == [(f"stock[{t}]",) for t in (1, 2, 3)]
+
+
+def test_constraints_on_first_variables_alone_stay_at_the_start():
+    m = shop()
+    m.steady = pyo.Constraint([2, 3, 4], rule=lambda m, t: m.buy[t] <= m.buy[t - 1])
+    assert "steady[4]" in decompose(add_stages(m, m.T, m.buy)).stages[0].rows
+
+
+def test_a_variable_declared_too_late_is_refused():
+    m = add_stages(shop(), "T").clone()
+    m.stage[2].own, m.reserve = pyo.Var(m.T), pyo.Var()
+    decompose(m)
+    m.lost = pyo.Var(m.T)
+    with pytest.raises(ModelError, match="lost is indexed by the periods, but was declared after"):
+        decompose(m)

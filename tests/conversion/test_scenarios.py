@@ -188,3 +188,31 @@ def test_bad_arguments(arguments, message):
 def test_mpi_sppy_is_not_imported():
     code = "import sys, pyomo_sdro.conversion.scenarios; sys.exit('mpisppy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_constraints_without_variables_and_free_rows_carry_over():
+    def creator(number, limit=9):
+        m = bakery(number, True)
+        m.lease = pyo.Constraint(expr=m.rent <= limit)
+        m.given = pyo.Var()
+        m.given.fix(2)
+        m.same = pyo.Constraint(expr=m.given == 2)
+        m.free = pyo.Constraint(expr=m.ovens <= float("inf"))
+        return m
+
+    assert optimum(from_scenarios(map(creator, range(4)))) == pytest.approx(peer_optimum(creator, 4))
+    broken = from_scenarios(creator(number, limit=2) for number in range(4))
+    results = pyo.SolverFactory("extensive").solve(broken, load_solutions=False)
+    assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+
+
+def test_a_quadratic_objective_carries_over():
+    def creator(target):
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(), pyo.Var()
+        m.cost = pyo.Objective(expr=m.x**2 + (m.x + m.y - target) ** 2 + m.y**2)
+        return m
+
+    m = from_scenarios([creator(1), creator(3)], "x")
+    m.x.value, m.y.value = 1, 2
+    assert pyo.value(m.cost) == pytest.approx(1 + (4 + 0) / 2 + 4)  # a RandomVar's own value is its mean
