@@ -33,11 +33,18 @@ def solve(model: ValueModel, run: Run) -> None:
 
 
 def _suitability(request: Request) -> tuple[float, str]:
-    """Below 10, the extensive form is preferred wherever it fits."""
+    """A score below the extensive form's leaves the model to it, wherever it fits."""
+    return 5 if request.integers() and _suits_one_program(request) else 60, "there are two stages"
+
+
+def _suits_one_program(request: Request) -> bool:
+    """By measurement: on few scenarios, or where cuts cannot close the gap, HiGHS's cutting planes are the faster."""
     first, second = request.graph.stages
-    if second.integer.any() and not first.integer[first.state].all():
-        return 5, "there are two stages, and the extensive form is too large"
-    return 60, "there are two stages"
+    if not second.integer.any():
+        return 2 * request.scenarios < first.integer.sum()
+    if (first.integer & (first.upper - first.lower < 16))[first.state].all():
+        return 4 * request.scenarios < first.integer.sum()
+    return request.scenarios * second.integer.sum() <= 100_000
 
 
 DRIVER = Driver(

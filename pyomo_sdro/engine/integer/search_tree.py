@@ -26,6 +26,7 @@ from pyomo_sdro.engine.two_stage.minorants import Minorants
 from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage
 
 _WHOLE = 1e-9  # how far an integer may be from a whole number. More would let a big-M through.
+_MOST_IDLE = 200_000  # nodes times the master's size
 
 
 class Node(NamedTuple):
@@ -92,7 +93,7 @@ class SearchTree:
             self._run.check()
             self._secure()
             node, self._idle = self._process(node), self._idle + 1
-            if self._idle > 200_000 // (self._master.size + 10) and not self._mixed:
+            if self._idle > _MOST_IDLE // (self._master.size + 10) and not self._mixed:
                 node = self._hand_over()
         if self._least_left == np.inf == self._run.found.objective:
             raise Infeasible(self._why_infeasible())
@@ -102,7 +103,7 @@ class SearchTree:
         return Node(self._run.found.bound, next(self._numbers), self._master.lower, self._master.upper)
 
     def _hand_over(self) -> Node:
-        """Many nodes without a candidate show a first stage that is hard by itself, and needs HiGHS's own cuts."""
+        """Many nodes without a new cut show a first stage that is hard by itself, and needs HiGHS's own cuts."""
         self._master.keep_integrality()
         self._open, self._mixed = [], True
         return self._root()
@@ -122,8 +123,8 @@ class SearchTree:
             self._least_left = min(self._least_left, node.bound)
             return None
         if not self._mixed and parts.max(initial=0.0) > _WHOLE:
-            return self._dive(self._branch(node, relaxed, parts > _WHOLE))
-        if self._dive(node, 0.0) is None:
+            return self._dive(self._branch(node, relaxed, parts > _WHOLE), 0.25)
+        if self._dive(node, 0.5) is None:
             return None
         integer = self._problem.stage.integer
         self._raise_bound(node.bound)
@@ -133,15 +134,11 @@ class SearchTree:
         return None
 
     def _relax(self, node: Node) -> Relaxed:
-        """Solve the node's master, with the cuts that the stored minorants give for nothing."""
-        upper = self._target
-        for remaining in range(0 if self._mixed else 3, -1, -1):
+        """Solve the node's master, and again if the stored minorants give a cut that closes much of its gap."""
+        upper, relaxed = self._target, self._master.solve(node.lower, node.upper)
+        worthwhile = 0.3 * (upper - relaxed.bound) if np.isfinite(upper) else 0.0
+        if relaxed.bound < upper and not self._mixed and self._cheap_cut(relaxed.decision, worthwhile):
             relaxed = self._master.solve(node.lower, node.upper)
-            if relaxed.bound >= upper or not remaining:
-                break
-            worthwhile = 0.1 * (upper - relaxed.bound) if np.isfinite(upper) else 0.0
-            if not self._cheap_cut(relaxed.decision, worthwhile):
-                break
         if node.branch is not None and np.isfinite(rise := min(relaxed.bound, upper) - node.bound):
             side, column, length = node.branch
             self._rises[side, column] += max(rise, 0.0) / max(length, 0.01)
@@ -155,9 +152,10 @@ class SearchTree:
         if height - self._problem.pool.minorant_at(state) <= worthwhile + 1e-7 + 1e-10 * abs(height):
             return False
         self._problem.pool.add_minorant(height - float(slope @ state), slope)
+        self._idle = 0
         return True
 
-    def _dive(self, node: Node, share: float = 0.25) -> Node | None:
+    def _dive(self, node: Node, share: float) -> Node | None:
         """Go on with a node if its bound is within this share of the gap from the best one. Else let it wait."""
         upper = self._target
         if self._open and np.isfinite(upper):
@@ -168,7 +166,7 @@ class SearchTree:
         return node
 
     def _branch(self, node: Node, relaxed: Relaxed, fractional: Array) -> Node:
-        """Split on the column whose pseudo-costs promise most. One child waits, and the nearer one is returned."""
+        """Split on the column whose pseudo-costs promise most. One child waits, and the other is returned."""
         typical = (self._rises.sum(axis=1, keepdims=True) + 1e-6) / (self._branches.sum(axis=1, keepdims=True) + 1)
         rates = np.where(self._branches > 0, self._rises / np.maximum(self._branches, 1), typical) + 1e-3 * typical
         parts = relaxed.integers % 1
@@ -177,9 +175,9 @@ class SearchTree:
         down = Node(node.bound, next(self._numbers), lower, upper.copy(), (0, column, parts[column]))
         up = Node(node.bound, next(self._numbers), lower.copy(), upper, (1, column, 1 - parts[column]))
         down.upper[column], up.lower[column] = np.floor(relaxed.integers[column]), np.ceil(relaxed.integers[column])
-        nearer, other = (up, down) if parts[column] > 0.5 else (down, up)
+        first, other = (up, down) if parts[column] > 0.1 else (down, up)  # choosing settles more than ruling out
         heapq.heappush(self._open, other)
-        return nearer
+        return first
 
     def _fixed_by_reduced_costs(self, node: Node, relaxed: Relaxed) -> tuple[Array, Array]:
         """No integer can move further from its bound than the room below the incumbent pays for."""
