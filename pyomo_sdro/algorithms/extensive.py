@@ -45,7 +45,7 @@ def _check(request: Request) -> TooLargeError | None:
 
 
 def _suitability(request: Request) -> tuple[float, str]:
-    return 10, "there are integer variables that no decomposition takes"
+    return 10, "its integer variables are best left to one mixed-integer program"
 
 
 DRIVER = Driver(

@@ -31,7 +31,7 @@ def test_the_saved_policy_decides_in_integers_and_its_cuts_are_valid(tmp_path):
     m = facilities(1)
     results = solve(m, tolerance=1e-8)
     results.policy.save(tmp_path / "sites.policy")
-    policy = sdro.load_policy(tmp_path / "sites.policy")
+    policy = sdro.load_policy(tmp_path / "sites.policy", m)
     assert policy.decide() == results.first_stage
     simulation = policy.simulate(results.worst_case.iloc[:, :4].to_numpy()[:, None, :])
     assert simulation.costs.mean() == pytest.approx(results.objective)
