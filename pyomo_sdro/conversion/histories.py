@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
 from pyomo_sdro.conversion.members import named
@@ -54,7 +55,10 @@ def from_lists(readings: list[Reading], first: Any) -> Histories:
 def _positions(readings: list[Reading], group: Any) -> list[int]:
     """A component may be that of any scenario."""
     positions = []
-    for part in group if isinstance(group, list | tuple) else [group]:
+    for part in group if isinstance(group, list | tuple | IndexedComponent_slice) else [group]:
+        if isinstance(part, IndexedComponent_slice):
+            positions += _positions(readings, part)
+            continue
         owner = part.model() if hasattr(type(part), "parent_block") else None
         reading = next((each for each in readings if each.model is owner), readings[0])
         positions += [reading.positions[id(variable)] for variable in named(reading.model, part, pyo.Var, "first")]

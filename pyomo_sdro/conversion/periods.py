@@ -38,7 +38,7 @@ def add_stages(model: Any, over: Any = None, first: Any = (), random: Mapping[An
     with PauseGC():
         plan = _Plan(model, over, named(model, () if first is None else first, pyo.Var, "first"), random or {})
         stages = Stage(plan.periods)
-        stages.conversion = Conversion(plan.over, list(model.component_objects(pyo.Var)))
+        stages.conversion = Conversion(plan.over, list(model.component_objects(pyo.Var)), plan.initial())
         model.add_component(free_name(model, "stage"), stages)
         try:
             plan.fill(list(stages.values()))
@@ -163,6 +163,15 @@ class _Plan:
                 f"{param.name}, which is random until {unit} {self.periods[learnt]}. Use a forecast that is not "
                 f"random, or write it as a constraint with a variable of that {unit}, such as a shortfall."
             )
+
+    def initial(self) -> list[tuple[Any, int]]:
+        return [
+            (member.data, max(own) + 1)
+            for constraint, *inside in self._uses
+            if (own := self._periods_of(constraint))
+            for member in inside
+            if self._stage.get(id(member.data)) == BEFORE and self._periods_of(member) == [BEFORE]
+        ]
 
     def fill(self, stages: list[Any]) -> None:
         local = {family: family.rsplit(".", 1)[-1] for _, family, _ in self._random}

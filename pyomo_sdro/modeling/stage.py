@@ -17,6 +17,7 @@ class Conversion(NamedTuple):
 
     over: Any  # the model's Set of periods, or None
     variables: list[Any]
+    initial: list[tuple[Any, int]]  # each variable before the first period, with a stage that reads it, from one
 
 
 @ModelComponentFactory.register("One stage of a decision problem under uncertainty.")

@@ -1,5 +1,6 @@
 """Find a model's stages, and which of them each component belongs to."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 
-from pyomo_sdro.errors import ModelError, UnsupportedError, listing
+from pyomo_sdro.errors import ModelError, SdroWarning, UnsupportedError, listing
 from pyomo_sdro.modeling.cycle import Cycle
 from pyomo_sdro.modeling.freezing import frozen_values
 from pyomo_sdro.modeling.indices import has_plain_order, is_unordered
@@ -52,6 +53,8 @@ class Layout:
             raise ModelError(f"The RandomVar {stray[0].name} is in no stage. Declare it in the Stage that sees it.")
         cycles = [cycle for place in range(len(self.stages) + 1) for cycle in self.components(place, Cycle)]
         self.cycle = Returning(cycles, self.stages) if cycles else None
+        if self.cycle is not None and self.converted:
+            self._check_initial_state(self.cycle)
         self.random_values: list[Any] = []
         self.first_random: dict[int, int] = {}  # the number of each stage's first random value
         self._random_places: dict[int, tuple[int, int]] = {}
@@ -63,6 +66,20 @@ class Layout:
             for variable in self.components(place, RandomVar):
                 for index, param in variable.replaces.items():
                     self._random_places[id(param)] = self._random_places[id(variable[index])]
+
+    def _check_initial_state(self, cycle: Returning) -> None:
+        """A return renews only what lies in a stage, and what precedes the periods of add_stages lies in none."""
+        advice = "Pass add_stages a set that includes the initial period, and fix the initial state there."
+        conversion = self.stages[0].parent_component().conversion
+        for variable, place in conversion.initial if conversion else ():
+            if place >= cycle.start:
+                raise ModelError(
+                    f"{variable.name} precedes every period, so it would be restored at each return of {cycle.name}. "
+                    + advice
+                )
+        if cycle.start == 1:
+            message = f"{cycle.name} returns to the first period, so each round starts from the same state. {advice}"
+            warnings.warn(message, SdroWarning, stacklevel=2)
 
     def _enter(self, block: Any) -> None:
         self.frozen |= frozen_values(block)

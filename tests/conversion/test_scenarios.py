@@ -67,7 +67,7 @@ def test_two_stages_agree_with_mpi_sppy(sense):
     assert optimum(from_scenarios(bakery(number, True, sense) for number in range(4))) == expected
     models = {f"s{number}": bakery(number, sense=sense) for number in (2, 0, 3, 1)}
     weights = pd.Series([0.1, 0.2, 0.3, 0.4], index=["s0", "s1", "s2", "s3"])
-    m = from_scenarios(models, ["bake", models["s3"].ovens], weights)
+    m = from_scenarios(models, [models["s0"].bake[:], models["s3"].ovens], weights)
     assert optimum(m.clone()) == expected
     assert optimum(m, "lshaped", tolerance=1e-8) == expected
     assert m.bake["cake"].value > 0
