@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 import pyomo_sdro as sdro
 from benchmarks.measure import Table, instance, solve
 from benchmarks.peers import PATIENCE
-from pyomo_sdro.graph.outcomes import draw_noise
+from pyomo_sdro.graph.outcomes import list_outcomes, sampled
 
 
 class Shop:
@@ -79,9 +79,10 @@ def against_dual(folder: Path) -> Table:
 
 
 def beside_listed(folder: Path) -> Table:
-    """100 draws. The box spans the values that 10,000 draws take, and the radius is one standard deviation."""
+    """100 draws. The box spans them and 10,000 others, and the radius is one standard deviation."""
     for name in ("retail", "storm"):
-        draws = draw_noise(sdro.decompose(instance(folder, name)).stages[1], np.random.default_rng(0), 10_000)
+        graph = sdro.decompose(instance(folder, name))
+        draws = np.vstack([list_outcomes(sampled(graph, count, 0), 1).points for count in (100, 10_000)])
         for bounds in (None, (draws.min(axis=0), draws.max(axis=0))):
             model = instance(folder, name, ambiguity=sdro.Wasserstein(1, scale="std", bounds=bounds))
             results = solve("sdro", model, samples=100)
