@@ -96,6 +96,31 @@ def test_without_an_exact_search_the_objective_is_a_bound(solver, monkeypatch):
     assert expected - 0.01 * abs(expected) <= results.objective <= expected + 1e-6
 
 
+def test_enumeration_takes_over_from_a_program_that_is_too_hard(monkeypatch):
+    expected = solve("extensive", random_model(1, lambda data: Wasserstein(2, support=grid(data, 0, 10)))).objective
+    use("enumerated in the end", monkeypatch)
+    monkeypatch.setattr(search, "_PATTERNS_A_PROGRAM", 0)
+    monkeypatch.setattr(mip, "_MOST_BRANCHES", -1)
+    results = solve("lshaped", random_model(1, lambda _: Wasserstein(2, bounds=(0, 10))), **TIGHT)
+    assert (results.objective_kind, results.objective) == ("exact", pytest.approx(expected))
+
+
+def test_an_unbounded_model():
+    m = newsvendor(w=Wasserstein(5, bounds=(0, 200)))
+    m.sell.free = pyo.Var()
+    m.sell.cost.expr += m.sell.free
+    assert solve("lshaped", m).stopped_by == "unbounded"
+
+
+def test_a_cycle():
+    def value(**arguments):
+        m = reservoir(3, w=Wasserstein(5, **arguments))
+        m.cycle = sdro.Cycle(start=m.month[1], discount=0.6)
+        return solve("sdro", m).bound
+
+    assert value(bounds=(0, 120)) == pytest.approx(value(support=[120]), rel=1e-4)
+
+
 def portfolio(returns, ambiguity, explicit):
     """Mohajerin Esfahani and Kuhn's mean plus ten times CVaR, as a measure or written out."""
     assets, m = range(returns.shape[1]), pyo.ConcreteModel()

@@ -16,7 +16,7 @@ from pyomo_sdro.engine.ball.reach import SIGNS
 from pyomo_sdro.engine.ball.recourse import Recourse
 
 _MOST_ENDS, _MOST_SIZE = 100, 1000  # binaries, and rows and columns of the stage
-_MOST_NODES, _MOST_BRANCHES = 2000, 200  # for one program, and for the range of one slope
+_MOST_NODES, _MOST_BRANCHES = 2000, 1000  # for one program, and for the ranges of the slopes
 _MOST_WORK = 3_000_000  # simplex iterations in all, with an allowance for each program's start
 _START = 300
 
@@ -38,7 +38,7 @@ class _Duals:
         sides = np.append(np.zeros(len(cost)), 1.0)
         cone = sparse.vstack([matrix, sparse.csr_array(np.ones((1, count)))], format="csr")
         self._rays = highs.create(zeros, zeros, zeros, cone, 0 * sides, sides, presolve="off")
-        self.has_rays = False
+        self.has_rays, self._branches = False, 0
         self.range = np.array([[sign * self._highest(sign * slope) for slope in derivatives.T] for sign in SIGNS])
 
     def _maximise(self, model: highs.Highs, slope: Array, upper: Array) -> float:
@@ -48,21 +48,25 @@ class _Duals:
 
     def _highest(self, slope: Array) -> float:
         """No vertex is positive wherever a ray is. So branch on which multiplier of a rising ray is zero."""
-        highest, stack = -np.inf, [np.full(len(slope), self.limit)]
-        size = np.abs(slope).max(initial=0.0) or 1.0
-        for _ in range(_MOST_BRANCHES):
-            upper = stack.pop()
+        highest, size = -np.inf, np.abs(slope).max(initial=0.0) or 1.0
+        stack, seen = [frozenset[int]()], set[frozenset[int]]()
+        while stack:
+            zeros, upper = stack.pop(), np.full(len(slope), self.limit)
+            upper[list(zeros)] = 0.0
             if self.limit == np.inf and self._maximise(self._rays, slope / size, upper) > 1e-9:
                 self.has_rays = True
                 support = np.flatnonzero(np.array(self._rays.getSolution().col_value) > 1e-11)
-                stack += [np.where(self._all == zero, 0.0, upper) for zero in support]
+                branches = [branch for zero in support.tolist() if (branch := zeros | {zero}) not in seen]
+                seen.update(branches)
+                stack += branches
+                self._branches += len(branches)
             else:
                 highest = max(highest, size * self._maximise(self._vertices, slope / size, upper))
-            if not stack and np.isfinite(highest):
-                return highest
-            if not stack:
-                break
-        raise TooHard
+            if self._branches > _MOST_BRANCHES:
+                raise TooHard
+        if not np.isfinite(highest):
+            raise TooHard
+        return highest
 
 
 class MixedSearch:

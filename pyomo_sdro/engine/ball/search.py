@@ -13,7 +13,8 @@ from pyomo_sdro.engine.stages.stage_data import Realisations
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 
 _FEW_PATTERNS, _FEW_POINTS = 9, 2000  # either makes enumeration the first choice
-_MOST_POINTS, _MOST_NUMBERS = 200_000, 3e7  # for a proof by enumeration
+_MOST_POINTS, _MOST_NUMBERS = 500_000, 3e7  # for a proof by enumeration
+_PATTERNS_A_PROGRAM = 500  # about as many LPs take the time of one observation's mixed-integer program
 _MOST_ROUNDS = 30
 
 
@@ -34,7 +35,8 @@ class Search:
 
     def become_exact(self) -> bool:
         """Return whether there is a way."""
-        self._enumerates |= self._enumerable
+        cheaper = self._blocks.pattern_count <= _PATTERNS_A_PROGRAM or not self._mixed.applies
+        self._enumerates |= self._enumerable and cheaper
         self._proves = not self._enumerates and self._mixed.applies
         return self.exact
 
@@ -52,7 +54,9 @@ class Search:
             try:
                 spending = self._prove(solved, steepest, spending)
             except TooHard:
-                self._proves = False
+                self._proves, self._enumerates = False, self._enumerable
+                if self._enumerates:
+                    return self(state, observed, nominal, steepest)
         rows, signs = self._probes()
         self._before = np.append(rows, spending.rows), np.vstack([signs, spending.choices])
         return spending, solved, solved.find(spending.rows, spending.choices)
