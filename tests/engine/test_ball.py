@@ -267,13 +267,15 @@ def test_a_random_first_stage():
     assert solve("sdro", model(bounds=(0, 150)), **TIGHT).objective == pytest.approx(expected)
 
 
-def test_an_integer_first_stage():
+@pytest.mark.parametrize("way", ["listed", "enumerated", "mip"])
+def test_an_integer_first_stage(way, monkeypatch):
     def model(ambiguity):
         m = random_model(3, ambiguity)
         m.a.x.domain = pyo.Integers
         return m
 
     expected = solve("extensive", model(lambda data: Wasserstein(1, support=grid(data, 0, 10))), **TIGHT).objective
+    use(way, monkeypatch)
     results = solve("sdro", model(lambda _: Wasserstein(1, bounds=(0, 10))), **TIGHT)
     assert (results.objective_kind, results.objective) == ("exact", pytest.approx(expected))
 
@@ -418,3 +420,8 @@ def test_tune_radius_keeps_the_bounds():
         newsvendor(demands, w=Wasserstein(0, bounds=(0, None))), [0, 4], validation=[{"demand": 90}] * 2
     )
     assert np.diff(study.frame["objective"]) == pytest.approx(5 * 4, rel=1e-2)
+
+
+def test_the_plot_marks_where_weight_has_moved():
+    ax = solve("sdro", newsvendor(w=Wasserstein(30, bounds=(20, 500)))).plot_worst_case()
+    assert [line.get_xdata().tolist() for line in ax.lines if "never seen" in line.get_label()] == [[20]]

@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.ball.reach import Reach
 from pyomo_sdro.risk.kinked import Kinked
+from pyomo_sdro.risk.measure import Measure
 
 PROHIBITIVE = 1e100  # a price at which nothing moves
 _ROUNDING = 1e-9  # a move must gain more than this
@@ -106,7 +107,7 @@ def spend(reach: Reach, offer: Offer, steepest: float) -> Spending:
     )
 
 
-def _slopes(risk: object) -> tuple[float, float]:
+def _slopes(risk: Measure | None) -> tuple[float, float]:
     if not isinstance(risk, Kinked):
         return 1.0, 1.0
     low, high = risk.slopes
@@ -118,7 +119,7 @@ def _line(reach: Reach, offer: Offer, price: float) -> _Line:
     rows, far = _with_hops(reach, offer, price / high)
     if low == high:
         weights = high * probabilities
-        return _Line(rows, far.choices, weights, 0.0, weights @ far.values, probabilities @ far.distances)
+        return _Line(rows, far.choices, weights, 0.0, float(weights @ far.values), float(probabilities @ far.distances))
     assert reach.risk is not None
     near_rows, near = _with_hops(reach, offer, price / low if low else PROHIBITIVE)
     # Below this threshold, an observation does better in the tail than outside it.
@@ -132,8 +133,8 @@ def _line(reach: Reach, offer: Offer, price: float) -> _Line:
         np.concatenate([far.choices, near.choices]),
         weights,
         weighed.offset,
-        weights @ np.append(far.values, near.values) + weighed.offset,
-        in_tail @ far.distances + outside @ near.distances,
+        float(weights @ np.append(far.values, near.values)) + weighed.offset,
+        float(in_tail @ far.distances + outside @ near.distances),
     )
 
 

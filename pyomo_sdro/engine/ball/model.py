@@ -83,6 +83,10 @@ class BallModel(ValueModel):
     def weigh(self, node: int, state: Array, values: Array) -> Weights:
         if (ball := self._ball(node)) is None:
             return super().weigh(node, state, values)
+        try:
+            ball.rays.steepest(state)
+        except Unserved:
+            return Weights(ball.outcomes.probabilities, 0.0, np.inf)
         return ball.worst(state, values, np.zeros((len(values), len(state)))).weights
 
     def minorant(self, node: int, state: Array, values: Array, slopes: Array) -> tuple[Weights, Array]:

@@ -94,7 +94,7 @@ class Rays:
         distances = np.abs(self._steps) * reach.unit[self._entries]
         ray = int((solutions.values / distances).argmax())
         return Steepest(
-            solutions.values[ray] / distances[ray], solutions.slopes[ray] / distances[ray], self._direction(ray)
+            float(solutions.values[ray] / distances[ray]), solutions.slopes[ray] / distances[ray], self._direction(ray)
         )
 
     def _direction(self, ray: int) -> str:
