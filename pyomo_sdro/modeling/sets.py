@@ -80,8 +80,6 @@ class Wasserstein(AmbiguitySet):
 
     _definition = wasserstein.Wasserstein
 
-    bounds: Any = None
-
     def __init__(
         self, radius: float, norm: float | str = 1, scale: Any = None, support: Any = None, bounds: Any = None
     ) -> None:

@@ -105,11 +105,14 @@ def test_enumeration_takes_over_from_a_program_that_is_too_hard(monkeypatch):
     assert (results.objective_kind, results.objective) == ("exact", pytest.approx(expected))
 
 
-def test_an_unbounded_model():
-    m = newsvendor(w=Wasserstein(5, bounds=(0, 200)))
-    m.sell.free = pyo.Var()
-    m.sell.cost.expr += m.sell.free
-    assert solve("lshaped", m).stopped_by == "unbounded"
+@pytest.mark.parametrize("solver", ["lshaped", "drsd", "drsddp"])
+def test_an_unbounded_model(solver):
+    ball = Wasserstein(5, bounds=(0, 200))
+    m = reservoir(w=ball) if solver == "drsddp" else newsvendor(stats.uniform(50, 100), w=ball)
+    stage = m.month[1] if solver == "drsddp" else m.sell
+    stage.free = pyo.Var()
+    stage.cost.expr += stage.free
+    assert solve(solver, m, **{"samples": 5} if solver == "lshaped" else {}).stopped_by == "unbounded"
 
 
 def test_a_cycle():

@@ -15,8 +15,8 @@ from pyomo_sdro.engine.ball.recourse import BLAME, Recourse, Unserved
 from pyomo_sdro.engine.ball.scope import check_scope
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.settings import Settings
-from pyomo_sdro.engine.control.verdicts import Infeasible
-from pyomo_sdro.engine.lp.batch import INFEASIBLE
+from pyomo_sdro.engine.control.verdicts import Infeasible, Unbounded
+from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import ModelError
@@ -63,9 +63,9 @@ class BallModel(ValueModel):
             return super().solve_children(node, state, primal)
         branching, solutions = self.branching(node), super().solve_children(node, state, True)
         if solutions.status[ball.reach.rows].any():
-            beyond = [member for member in solutions.reasons if member >= len(ball.reach.rows)]
-            if len(beyond) < len(solutions.reasons):  # an infeasible observation is the plainer reason
-                solutions.reasons = {at: reason for at, reason in solutions.reasons.items() if at not in beyond}
+            # What is wrong with an observation is the plainer cause, so the other points are not reported.
+            solutions.status[len(ball.reach.rows) :] = OPTIMAL
+            solutions.reasons = {at: reason for at, reason in solutions.reasons.items() if at < len(ball.reach.rows)}
             return solutions
         try:
             if solutions.reasons:
@@ -127,6 +127,10 @@ class BallModel(ValueModel):
                 f"No decision is feasible for every value within Wasserstein's bounds: {verdict} "
                 "Narrow the bounds, or add a penalised slack."
             ) from None
+        except Unbounded as verdict:
+            if verdict.outcomes is not None and verdict.node in self._balls:  # a verdict counts the declared outcomes
+                verdict.outcomes = verdict.outcomes[verdict.outcomes < len(self._balls[verdict.node].reach.rows)]
+            raise
         finally:
             if _FIRST in self._balls:
                 found.worst = None
