@@ -4,6 +4,7 @@ All units are powers of two, so changing to them and back loses nothing.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.graph.lifting import lifted
 from pyomo_sdro.graph.outcomes import draw_noise
 from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.squares import Squares
 from pyomo_sdro.graph.stage import Kind, StageProblem
 
 
@@ -161,11 +163,17 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
         rows[alone] = 2.0 ** np.floor(np.log2(largest[alone]) / 2)
     if declared.cycle is not None and declared.cycle.start:
         _share_units(declared, columns, integer)
+    # A square's price is what a small step of its form costs, so that the tangents' tolerance resolves such steps.
+    squares, squared = _all_squares(declared), np.zeros(len(columns))
+    squared[squares.columns] = columns[squares.forms] ** 2
+    of_square = squared[found.costs[0]] > 0
+    plain_prices[of_square] = (found.costs[1] * squared[found.costs[0]])[of_square] / (16 * quantity)
     prices = quantity * plain_prices
     low = float(np.quantile(prices, 0.2)) if len(prices) else 4.0
     cost = power_of_two(
         min(max(low / 4, prices.max(initial=0.0) / 1e5), low * 1e3, 100 * quantity * _ordinary(plain_prices))
     )
+    columns[found.costs[0][of_square]] = 2.0 ** np.round(np.log2(cost / found.costs[1][of_square]))  # one of cost
     column_ends = np.cumsum([len(stage.columns) for stage in declared.stages])
 
     def by_stage(units: Array, ends: IntArray) -> tuple[Array, ...]:
@@ -174,6 +182,13 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
 
     magnitude = max(forced.max(initial=0.0) / quantity, 8.0)
     return Units(by_stage(columns, column_ends), by_stage(rows, row_ends), cost, magnitude)
+
+
+def _all_squares(graph: PolicyGraph) -> Squares:
+    """With the columns counted across stages."""
+    starts = np.cumsum([0, *(len(stage.columns) for stage in graph.stages)])
+    places = (np.arange(start, end)[None] for start, end in pairwise(starts))
+    return Squares.joined([stage.squares.copies(at) for stage, at in zip(graph.stages, places, strict=True)])
 
 
 def _share_units(graph: PolicyGraph, columns: Array, integer: BoolArray) -> None:
@@ -198,8 +213,10 @@ def _in_units(stage: StageProblem, columns: Array, rows: Array, incoming: Array,
         factor[at] /= cost if kind in (Kind.COST, Kind.STATE_COST, Kind.CONSTANT) else rows[entries.row[at]]
         if kind in (Kind.COST, Kind.MATRIX, Kind.STATE_COST, Kind.TECHNOLOGY):
             factor[at] *= (columns if kind in (Kind.COST, Kind.MATRIX) else incoming)[entries.column[at]]
+    squares = stage.squares
     return replace(
         stage,
+        squares=replace(squares, curvature=squares.curvature * columns[squares.forms] ** 2 / columns[squares.columns]),
         cost=stage.cost * columns / cost,
         lower=stage.lower / columns,
         upper=stage.upper / columns,

@@ -10,8 +10,9 @@ from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.law import Law
-from pyomo_sdro.errors import DataError
+from pyomo_sdro.errors import DataError, UnsupportedError
 from pyomo_sdro.graph.formula import Formulas
+from pyomo_sdro.graph.squares import Squares
 
 _INFINITY = np.nextafter(1e20, 0)  # beyond it, solvers take a number for infinity
 
@@ -58,7 +59,7 @@ class StageProblem:
     """Given the incoming state s and an outcome,
 
         minimise    cost @ x + state_cost @ s + constant + the future cost of x[state]
-        subject to  row_lower <= matrix @ x + technology @ s <= row_upper,  lower <= x <= upper.
+        subject to  row_lower <= matrix @ x + technology @ s <= row_upper,  lower <= x <= upper,  and `squares`.
 
     A maximising model is stored negated. Absent bounds are infinite.
     """
@@ -86,6 +87,7 @@ class StageProblem:
     hands_on_cost: bool = False  # whether its last column, row and state are its own cost: see `lifting`
     aliases: Mapping[str, str] = field(default_factory=dict)  # a name within the stage, by full name: buy for buy[2]
     node_noise: Mapping[str, tuple[Factor, ...]] = field(default_factory=dict)  # laws of `dependent` positions, by node
+    squares: Squares = field(default_factory=Squares)  # the columns that bear a quadratic cost
 
     @property
     def incoming(self) -> int:
@@ -102,6 +104,8 @@ class StageProblem:
         """
         formulas = self.entries.formulas
         values = formulas(points)
+        if self.squares:
+            self._require_convex(points, values)
         ordinary = np.abs(values) <= _INFINITY * np.abs(formulas.factor)
         if ordinary.all():
             return values
@@ -116,6 +120,19 @@ class StageProblem:
                 "below 1e20."
             )
         return np.where(absent, np.copysign(np.inf, values), values)
+
+    def _require_convex(self, points: Array, values: Array) -> None:
+        """A square's random weight is its cost, or its coefficient in the row that hands the cost on."""
+        entries = self.entries
+        weights = np.isin(entries.kind, (Kind.COST, Kind.MATRIX)) & np.isin(entries.column, self.squares.columns)
+        if len(negative := np.argwhere((values < -1e-12) & weights)):
+            outcome, entry = negative[0]
+            raise UnsupportedError(
+                f"In stage {self.name}, the weight of {self.columns[entries.column[entry]]} has the wrong sign when "
+                f"{self.describe(points[outcome])}. An objective must be convex in every outcome, or concave if it is "
+                "maximised. Keep the random values where it is."
+            )
+        values[:, weights] = values[:, weights].clip(min=0.0)
 
     def filled(self, values: Array, kind: Kind) -> Array:
         """The bounds or costs of one kind, with a row for each row of random entries (outcomes, entries)."""
@@ -141,7 +158,9 @@ class StageProblem:
         formulas = self.entries.formulas
         factor = formulas.factor * ~np.isin(self.entries.kind, (Kind.COST, Kind.STATE_COST, Kind.CONSTANT))
         entries = replace(self.entries, formulas=replace(formulas, factor=factor))
-        return replace(self, cost=0 * self.cost, state_cost=0 * self.state_cost, constant=0.0, entries=entries)
+        return replace(
+            self, cost=0 * self.cost, state_cost=0 * self.state_cost, constant=0.0, entries=entries, squares=Squares()
+        )
 
     def place(self, entry: int) -> str:
         """Say where a random entry stands, in the user's names."""
@@ -158,7 +177,8 @@ class StageProblem:
         return ", ".join(pairs) + (", ..." if len(point) > most else "")
 
     def cost_of(self, decisions: Array, states: Array, values: Array) -> Array:
-        """The stage's own cost, for rows of decisions, incoming states and random entries."""
+        """The stage's own cost, for rows of decisions, incoming states and random entries. Squares are true."""
+        decisions = self.squares.made_true(decisions)
         total = decisions @ self.cost + states @ self.state_cost + self.constant
         of, column = self.entries.of, self.entries.column
         for kind, variables in ((Kind.COST, decisions), (Kind.STATE_COST, states)):

@@ -7,18 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.graph.squares import Squares
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, DOUBTFUL = 0, 1, 2, 3  # the last never leaves a solver
 
 
 class Pattern(NamedTuple):
-    """The places that differ between outcomes."""
+    """The places that differ between solves."""
 
     rows: IntArray  # whose bounds are given, and whose duals are returned
     columns: IntArray  # whose bounds are given, and whose reduced costs are returned
     cost_columns: IntArray
     entry_rows: IntArray  # with entry_columns, the coefficients that are given. The matrix has none there.
     entry_columns: IntArray
+    squares: Squares | None = None  # which get tangents, until an answer violates none
 
 
 class Batch(NamedTuple):
@@ -68,6 +70,11 @@ class Solutions(NamedTuple):
             np.zeros((members, len(program.pattern.columns))),
             np.zeros((members, len(program.cost) * primal)),
         )
+
+    def raise_squares(self, squares: Squares | None) -> None:
+        """Leave no column below its true square, so that no cost of these decisions rests on a tangent."""
+        if squares and self.primal.shape[1]:
+            np.maximum(self.primal, squares.made_true(self.primal), out=self.primal)
 
     def put(self, places: IntArray | slice, others: "Solutions") -> None:
         for mine, theirs in zip(self, others, strict=True):

@@ -9,7 +9,7 @@ from scipy import sparse
 from pyomo_sdro.common import highs
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, LinearProgram, Solutions
-from pyomo_sdro.engine.lp.checked_model import CheckedModel
+from pyomo_sdro.engine.lp.curved_model import checked_model
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.errors import NumericalError
 
@@ -28,7 +28,7 @@ class HighsSolver:
         self._mixed = program.integer is not None and bool(program.integer.any())
         options: dict[str, Any] = {"mip_rel_gap": gap, "mip_abs_gap": 1e-9} if self._mixed else {"presolve": "off"}
         arrays = program.cost, program.lower, program.upper, program.matrix, program.row_lower, program.row_upper
-        self.model = CheckedModel(*arrays, program.integer, **options)
+        self.model = checked_model(program.pattern.squares, *arrays, program.integer, **options)
         self._in_cuts = np.append(program.shared, np.arange(len(program.cost) - pool.helpers, len(program.cost)))
         self._known = 0
         self._working = np.zeros(0, dtype=np.int64)
@@ -70,6 +70,7 @@ class HighsSolver:
                 found.row_duals[place] = certificate.row_duals[pattern.rows]
                 found.reduced_costs[place] = certificate.reduced_costs[pattern.columns]
                 self._last_bound[certificate.row_duals[len(program.row_lower) :] != 0] = self._calls
+        found.raise_squares(pattern.squares)
         return found
 
     def _run(self) -> int:

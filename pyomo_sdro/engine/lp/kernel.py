@@ -95,6 +95,7 @@ def _solve_batch(
     "kernel_simplex.py",
     "batch.py",
     "lagrangian.py",
+    "tangents.py",
 )
 def solve_batch(
     problem: tuple,

@@ -5,6 +5,7 @@ import numpy as np
 from pyomo_sdro.common.compiled import inner
 from pyomo_sdro.engine.lp.kernel_basis import add_multiple
 from pyomo_sdro.engine.lp.kernel_data import HELD, ROWS, PoolView, Problem, Work
+from pyomo_sdro.engine.lp.tangents import NEAR, SHORT, SHORT_SHARE
 
 
 @inner
@@ -40,34 +41,54 @@ def _clear_slot(work: Work, slot: int) -> None:
 
 @inner
 def _enter_cut(problem: Problem, work: Work, pool: PoolView, cut: int) -> None:
-    """Add the cut as a row whose logical is basic, which leaves all reduced costs as they are."""
-    row, shared = work.counts[ROWS], len(problem.shared)
-    slot, logical = row - (len(problem.row_start) - 1), len(problem.column_start) - 1 + row
-    _clear_slot(work, slot)
-    line, activity, count = work.line, 0.0, 0
-    for other in range(row):
-        line[other] = work.inverse[row, other] = 0.0
+    slot, shared = _open_slot(problem, work), len(problem.shared)
     for at in range(shared + pool.rest_start[cut + 1] - pool.rest_start[cut]):
         if at < shared:
             column, value = problem.shared[at], pool.shared[at, cut]
         else:
             entry = pool.rest_start[cut] + at - shared
             column, value = pool.first_helper + pool.rest_helper[entry], pool.rest_value[entry]
-        if value != 0:
-            count += 1
-            value *= problem.unit[column]
-            work.cut_columns[slot, count], work.cut_row[slot, column] = column, value
-            activity += value * work.value[column]
-            if work.place[column] >= 0:
-                for other in range(row):
-                    line[other] += value * work.inverse[other, work.place[column]]
+        _put(problem, work, slot, column, value)
+    _enter_slot(problem, work, slot, pool.lower[cut])
+
+
+@inner
+def _open_slot(problem: Problem, work: Work) -> int:
+    slot = work.counts[ROWS] - (len(problem.row_start) - 1)
+    _clear_slot(work, slot)
+    work.cut_columns[slot, 0] = 0
+    return slot
+
+
+@inner
+def _put(problem: Problem, work: Work, slot: int, column: int, value: float) -> None:
+    if value != 0:
+        work.cut_columns[slot, 0] += 1
+        work.cut_columns[slot, work.cut_columns[slot, 0]] = column
+        work.cut_row[slot, column] = value * problem.unit[column]
+
+
+@inner
+def _enter_slot(problem: Problem, work: Work, slot: int, lower: float) -> None:
+    """Add the slot's cut as a row whose logical is basic, which leaves all reduced costs as they are."""
+    row, line, activity = work.counts[ROWS], work.line, 0.0
+    logical = len(problem.column_start) - 1 + row
+    for other in range(row):
+        line[other] = work.inverse[row, other] = 0.0
+    for at in range(1, work.cut_columns[slot, 0] + 1):
+        column = work.cut_columns[slot, at]
+        value = work.cut_row[slot, column]
+        activity += value * work.value[column]
+        if work.place[column] >= 0:
+            for other in range(row):
+                line[other] += value * work.inverse[other, work.place[column]]
     line[row], work.weight[row] = -1.0, 0.0
     for other in range(row + 1):
         work.inverse[other, row] = line[other]
         work.weight[row] += line[other] * line[other]
-    work.cut_columns[slot, 0], work.basis[row], work.place[logical], work.side[logical] = count, logical, row, HELD
+    work.basis[row], work.place[logical], work.side[logical] = logical, row, HELD
     work.value[logical], work.reduced[logical], work.upper[logical] = activity, 0.0, np.inf
-    work.lower[logical] = problem.lower[logical] = pool.lower[cut]
+    work.lower[logical] = problem.lower[logical] = lower
     work.counts[ROWS] = row + 1
 
 
@@ -113,3 +134,23 @@ def enter_violated_cuts(problem: Problem, work: Work, pool: PoolView) -> bool:
         if worst[group] >= 0 and work.counts[ROWS] < len(work.basis):
             _enter_cut(problem, work, pool, worst[group])
     return True
+
+
+@inner
+def enter_violated_tangents(problem: Problem, work: Work) -> bool:
+    """Enter a tangent for each square whose column falls short. They need no pool, since any one can be made anew."""
+    entered = False
+    for at in range(len(problem.squares)):
+        form, square, curvature = problem.forms[at], problem.squares[at], problem.curvature[at]
+        point, given = work.value[form] * problem.unit[form], work.value[square] * problem.unit[square]
+        true = curvature * point * point
+        if true - given > SHORT + SHORT_SHARE * true:
+            if not entered:
+                _drop_slack_cuts(problem, work)
+            entered, reach = True, max(NEAR, 8 * given / (curvature * abs(point)))
+            if work.counts[ROWS] < len(work.basis):
+                slot, point = _open_slot(problem, work), min(max(point, -reach), reach)
+                _put(problem, work, slot, form, -2 * curvature * point)
+                _put(problem, work, slot, square, 1.0)
+                _enter_slot(problem, work, slot, -curvature * point * point)
+    return entered

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import LinearProgram
 from pyomo_sdro.graph.scaling import equilibrate
+from pyomo_sdro.graph.squares import Squares
 
 ROWS, PIVOTS, FRESH = 0, 1, 2  # of `Work.counts`: rows in use, pivots on this inverse, and whether there is none yet
 IN_COLUMN, IN_LINE = 3, 4  # of `Work.counts`: the nonzeros of `Work.column` and of `Work.line`
@@ -37,6 +38,9 @@ class Problem(NamedTuple):
     lower: Array
     upper: Array
     shared: IntArray
+    forms: IntArray  # this and the next two are the program's `Squares`
+    squares: IntArray
+    curvature: Array
 
 
 class PoolView(NamedTuple):
@@ -76,8 +80,8 @@ class Work(NamedTuple):
 
 
 def slots(program: LinearProgram, helpers: int) -> int:
-    """No more cuts can bind than they have columns. As many again may be waiting to enter."""
-    return len(program.shared) + 2 * helpers + 2
+    """No more cuts can bind than they have columns. As many again may be waiting. A square has two, and one."""
+    return len(program.shared) + 2 * helpers + 2 + 3 * len(program.pattern.squares or ())
 
 
 def build(program: LinearProgram, helpers: int, typical: Array) -> tuple[Problem, Work]:
@@ -90,6 +94,7 @@ def build(program: LinearProgram, helpers: int, typical: Array) -> tuple[Problem
     value = original * column_unit[column] / row_unit[row]
     by_row, by_column, room = np.lexsort((column, row)), np.lexsort((row, column)), slots(program, helpers)
     capacity, variables = rows + room, columns + rows + room
+    squares = pattern.squares or Squares()
     problem = Problem(
         np.searchsorted(row[by_row], np.arange(rows + 1)),
         column[by_row],
@@ -105,6 +110,9 @@ def build(program: LinearProgram, helpers: int, typical: Array) -> tuple[Problem
         np.concatenate([program.lower, program.row_lower, np.zeros(room)]),
         np.concatenate([program.upper, program.row_upper, np.full(room, np.inf)]),
         program.shared,
+        squares.forms,
+        squares.columns,
+        squares.curvature,
     )
     shapes: dict[str, Any] = dict.fromkeys(Work._fields, variables)
     shapes |= dict.fromkeys(("weight", "basis", "column", "load", "line", "column_support", "line_support"), capacity)

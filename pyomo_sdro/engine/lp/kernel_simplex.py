@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_sdro.common.compiled import inner
 from pyomo_sdro.engine.lp.kernel_basis import absorb_load, add_load, exchange, represent, take_line
-from pyomo_sdro.engine.lp.kernel_cuts import enter_violated_cuts
+from pyomo_sdro.engine.lp.kernel_cuts import enter_violated_cuts, enter_violated_tangents
 from pyomo_sdro.engine.lp.kernel_data import (
     AT_LOWER,
     AT_UPPER,
@@ -112,12 +112,12 @@ def _choose_entering(problem: Problem, work: Work, touched: int, excess: float) 
 
 @inner
 def iterate(problem: Problem, work: Work, pool: PoolView) -> int:
-    """Pivot from a dual feasible basis until no row and no cut is violated."""
+    """Pivot from a dual feasible basis until no row, cut or tangent is violated."""
     outcome, stalled, columns = CLEAN, 0, len(problem.column_start) - 1
-    for _ in range(200 + 20 * len(work.basis) + columns):
+    for _ in range(200 + 20 * len(work.basis) + columns + 200 * len(problem.squares)):
         leaving, excess = _choose_leaving(work)
         if leaving < 0:
-            if pool.cuts and enter_violated_cuts(problem, work, pool):
+            if (pool.cuts and enter_violated_cuts(problem, work, pool)) or enter_violated_tangents(problem, work):
                 continue
             return outcome
         touched, out = _pivot_row(problem, work, leaving), work.basis[leaving]

@@ -19,7 +19,8 @@ class KernelSolver:
 
     def __init__(self, program: LinearProgram, pool: CutPool, check: Callable[[], None] | None = None) -> None:
         self._check, self._piece = check, 1 + 200_000 // (len(program.row_lower) + len(program.shared) + 1) ** 2
-        self._program, self._pool, self._pattern = program, pool, tuple(program.pattern)
+        self._program, self._pool = program, pool
+        self._pattern = tuple(program.pattern._replace(squares=None))  # the kernel has them in its problem
         self._arrays: tuple[tuple, tuple] | None = None
         self._slack = np.zeros(8)
         self._highs: HighsSolver | None = None
@@ -37,6 +38,7 @@ class KernelSolver:
             )
             found.put(doubtful, again)
             self.missed += int((again.status == OPTIMAL).sum())
+        found.raise_squares(self._program.pattern.squares)
         return found
 
     def arguments(self, batch: Batch) -> tuple[tuple, tuple, tuple, tuple]:

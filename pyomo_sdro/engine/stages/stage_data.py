@@ -45,7 +45,8 @@ class StageData:
         watched = np.unique(
             column[np.concatenate([of[kind] for kind in (Kind.LOWER, Kind.UPPER, Kind.COST, Kind.MATRIX)])]
         )
-        self.pattern = Pattern(rows, watched, column[of[Kind.COST]], row[of[Kind.MATRIX]], column[of[Kind.MATRIX]])
+        in_matrix = row[of[Kind.MATRIX]], column[of[Kind.MATRIX]]
+        self.pattern = Pattern(rows, watched, column[of[Kind.COST]], *in_matrix, stage.squares or None)
         technology = stage.technology[rows]
         self.technology = technology.toarray() if len(rows) * stage.incoming <= 100_000 else technology
         self._crossed = np.concatenate([of[Kind.TECHNOLOGY], of[Kind.STATE_COST]])

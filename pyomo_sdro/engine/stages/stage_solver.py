@@ -97,7 +97,7 @@ class StageSolver:
         return self._built[1:]
 
     def _solver_for(self, program: LinearProgram) -> BatchSolver:
-        size = len(program.row_lower) + len(program.shared) + 2 * self.pool.helpers
+        size = len(program.row_lower) + len(program.shared) + 2 * (self.pool.helpers + len(self.data.stage.squares))
         if self._kernel and not self._mip and size <= _MOST_KERNEL_ROWS:
             from pyomo_sdro.engine.lp.kernel_solver import KernelSolver
 
