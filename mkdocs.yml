@@ -5,7 +5,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 hooks: [docs/notebooks.py]
 exclude_docs: |
-  notebooks.py
+  *.py
   __pycache__/
 validation:
   anchors: warn
@@ -34,23 +34,36 @@ nav:
       - tutorials/4_risk_frontier.md
       - tutorials/5_hydro_scheduling.md
       - tutorials/6_scenario_tree.md
-  - How-to guides:
+      - tutorials/7_facility_location.md
+  - Writing a model:
       - guides/modelling.md
       - guides/data.md
-      - guides/solvers.md
       - guides/sets.md
+      - guides/unseen-values.md
+      - guides/integers.md
+      - guides/cycles.md
+  - Solving it:
+      - guides/solvers.md
       - guides/results.md
-      - guides/policies.md
+      - guides/gap.md
+      - guides/proof.md
       - guides/infeasible.md
       - guides/clusters.md
+  - Using the policy:
+      - guides/policies.md
+  - Other tools:
+      - guides/pyomo.md
       - guides/files.md
       - guides/drivers.md
-      - guides/cycles.md
-      - guides/pyomo.md
       - guides/coming-from.md
   - Explanation:
       - explanation/mathematics.md
+      - explanation/gap.md
+      - explanation/inner-bound.md
       - explanation/cycles.md
+      - explanation/wasserstein-ball.md
+      - explanation/integer-decomposition.md
+      - explanation/numerics.md
       - explanation/architecture.md
       - explanation/benchmarks.md
   - Reference:

@@ -1,39 +1,54 @@
-"""The manual's code runs, and its site builds."""
+"""The manual's code prints what its pages show, and its site builds."""
 
 import re
-import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import nbformat
 import pytest
-from click.testing import CliRunner
 from nbclient import NotebookClient
 
 import pyomo_sdro
-from pyomo_sdro.cli import main
+from docs import pages
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-    if "```python" in page.read_text(encoding="utf-8")
-]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", pages.pages(), ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_a_page_shows_what_its_examples_print_and_draw(page):
     text = page.read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), encoding="utf-8")
-    done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    for command in re.findall(r"^pyomo-sdro ((?:info|solve|simulate|convert) .*)", text, re.MULTILINE):
-        assert CliRunner().invoke(main, shlex.split(command)).exit_code == 0, command
+    for example, effect in zip(pages.examples(text), pages.run(page), strict=True):
+        stale = f"Line {example.line} is out of date. Run: python -m docs.pages {page.relative_to(ROOT)}"
+        assert not example.output or pages.agrees(text[example.output], effect.printed), f"{stale}\n{effect.printed}"
+        assert len(effect.figures) == len(example.images), stale
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("cost  -193.04 (1.69 s)", "cost -193.03953 (12.5 s)", True),
+        ("gap 1.2e-05", "gap 1.24e-05", True),
+        ("gap 1.2e-05", "gap 1.26e-05", False),
+        ("cost -193.03", "cost -193.03953", False),
+        ("cost 193", "cost -193", False),
+        ("346 samples", "347 samples", False),
+        ("optimal 3", "stalled 3", False),
+        ("", "3", False),
+    ],
+)
+def test_outputs_are_compared_to_the_digits_shown(shown, printed, same):
+    assert pages.agrees(shown, printed) == same
+
+
+def test_refreshing_a_page_fills_in_its_output_and_its_picture(tmp_path):
+    page = tmp_path / "page.md"
+    draw = "```python\nimport matplotlib.pyplot as plt\nx = 1 / 3\nplt.plot([x])\nprint(x)\n```\n\n"
+    text = draw + "```text\n0.33\n```\n\n![A dot](dot.png)\n\n```python\nprint(6 * x)\n```\n\n```text\n{}```\n"
+    page.write_text(text.format(""))
+    pages.refresh(page)
+    assert page.read_text() == text.format("2.0\n")
+    assert (tmp_path / "dot.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
