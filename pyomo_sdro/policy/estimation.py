@@ -21,7 +21,7 @@ from pyomo_sdro.policy.rollout import Trace, roll_out
 from pyomo_sdro.risk.kinked import Kinked
 from pyomo_sdro.risk.worst_case import WorstCase
 
-_SECTIONS = 20
+_SECTIONS, _FEWEST_SECTIONS = 20, 5
 _ROUNDING = 1e-9  # the relative error of a value that was summed over all paths
 _UNFINISHED = " The estimate on fresh draws was not finished."
 
@@ -44,13 +44,13 @@ def measured(criterion: Criterion, costs: Array, points: Array, weights: Array |
     return criterion.oracle(points[first])(costs[first], np.bincount(group, chances).astype(float)).value
 
 
-def _interval(criterion: Criterion, costs: Array, points: Array, weights: Array) -> Interval:
+def _interval(criterion: Criterion, costs: Array, points: Array, weights: Array, section_count: int) -> Interval:
     """Under a set, the value depends on the number of outcomes, so it is that of one section of the draws."""
     chances = weights / weights.sum()
     if criterion.ambiguity is None and isinstance(criterion.risk, Kinked):  # at the best threshold it is a plain mean
         costs = criterion.risk.kinked(costs, criterion.risk.threshold(costs, chances))
     elif not criterion.neutral:
-        parts = [slice(at, None, _SECTIONS) for at in range(min(_SECTIONS, len(costs)))]
+        parts = [slice(at, None, section_count) for at in range(min(section_count, len(costs)))]
         sections = np.array([measured(criterion, costs[part], points[part], weights[part]) for part in parts])
         whole = measured(criterion, costs, points, weights) if criterion.ambiguity is None else None
         return Interval.of(sections, whole)
@@ -68,9 +68,19 @@ def _most_draws(rule: DecisionRule, asked: bool) -> int:
     return int(np.clip(20_000_000 // (len(stages[-1].rows) + len(stages[-1].columns) + 1), 1000, 50_000))
 
 
-def _most_listed(rule: DecisionRule) -> int:
+def _affordable_draws(rule: DecisionRule, solves: int | None) -> int:
+    """Beside an objective that is exact for its sample, the estimate gets a share of the run's LP solves."""
+    most = _most_draws(rule, False)
+    if solves is None:
+        return most
+    stages = [rule.prepared.graph.stages[at] for at in rule.prepared.graph.unrolled()[0]]
+    fewest = np.clip(200_000 // sum(len(stage.rows) + len(stage.columns) for stage in stages[1:] or stages), 200, 4000)
+    return int(min(max(solves // (8 * max(len(stages) - 1, 1)), fewest), most))
+
+
+def _most_listed(rule: DecisionRule, most: int) -> int:
     """How many paths are worth following one by one, whatever precision is asked for."""
-    graph, most = rule.prepared.graph, _most_draws(rule, False)
+    graph = rule.prepared.graph
     integer = any(stage.integer.any() for stage in graph.stages[1:])
     if len(graph.stages) > 2:  # paths share their beginnings
         return most if integer or rule.solved is not None else 20 * most
@@ -85,6 +95,7 @@ class _Estimator:
     seed: int
     worker_pool: WorkerPool | None
     check: Callable[[], None]
+    affordable: int  # paths, unless a precision is asked for
 
     def listed(self) -> tuple[Interval | None, str]:
         tree = ListedTree(self.rule.prepared.declared)
@@ -94,7 +105,9 @@ class _Estimator:
         value = tree.value(trace.costs)
         return Interval.around(value, _ROUNDING * abs(value)), ""
 
-    def sampled(self, criterion: Criterion, count: int, stream: int) -> tuple[Interval | None, str, int]:
+    def sampled(
+        self, criterion: Criterion, count: int, stream: int, sections: int = _SECTIONS
+    ) -> tuple[Interval | None, str, int]:
         """Also return the number of paths that were finished."""
         graph, rng = self.rule.prepared.declared, generator(self.seed, Stream.EVALUATION, stream)
         plain = criterion.ambiguity is not None
@@ -110,19 +123,20 @@ class _Estimator:
                 return None, _infeasible(trace, f"{100 * lost:.2g}% of {finished} fresh draws"), finished
             remark = _infeasible(trace, f"rare outcomes, of probability {lost:.0e}, which the estimate leaves out")
         points = scenarios.points[-1][:finished]
-        return _interval(criterion, trace.totals[good], points[good], weights[good]), remark, finished
+        return _interval(criterion, trace.totals[good], points[good], weights[good], sections), remark, finished
 
     def to_precision(self, criterion: Criterion, precision: float | None, samples: int) -> tuple[Interval | None, str]:
         """A pilot chooses the number of draws. New ones give the interval, so that stopping does not narrow it."""
-        paths, most = tree_sizes(self.rule.prepared.declared)[-1], _most_draws(self.rule, precision is not None)
-        robust = criterion.ambiguity is not None
-        count = _SECTIONS * samples if robust else min(1000 if criterion.neutral else 4000, most)
-        found, remark, finished = self.sampled(criterion, count, 0)
+        paths, robust = tree_sizes(self.rule.prepared.declared)[-1], criterion.ambiguity is not None
+        most = self.affordable if precision is None else _most_draws(self.rule, True)
+        sections = int(np.clip(most // samples, _FEWEST_SECTIONS, _SECTIONS)) if robust else _SECTIONS
+        count = sections * samples if robust else min(1000 if criterion.neutral else 4000, most)
+        found, remark, finished = self.sampled(criterion, count, 0, sections)
         if found is None:
             return None, remark
         with contextlib.suppress(Stopped):  # then the pilot stands
             wanted = count if robust else _draws_wanted(found, count, precision or 0.005, most)
-            if not robust and paths <= max(wanted, _most_listed(self.rule)):
+            if not robust and paths <= max(wanted, _most_listed(self.rule, self.affordable)):
                 return self.listed()
             if wanted > count / 2 and count < most and not robust:
                 again = self.sampled(criterion, max(wanted, count), 1)
@@ -151,12 +165,17 @@ def estimate(
     samples: int | None,
     worker_pool: WorkerPool | None,
     check: Callable[[], None],
+    solves: int | None = None,
 ) -> tuple[Interval | None, str]:
     """Return the interval in the user's units, or None, and a remark for the user.
 
-    If `check` stops it, the interval is that of the paths which were finished.
+    If `check` stops it, the interval is that of the paths which were finished. `solves` is the number of LPs that
+    the run solved, where the estimate is only an addition to an exact objective.
     """
-    graph, estimator = rule.prepared.declared, _Estimator(rule, seed, worker_pool, check)
+    graph, estimator = (
+        rule.prepared.declared,
+        _Estimator(rule, seed, worker_pool, check, _affordable_draws(rule, solves)),
+    )
     criterion, paths = criterion_of_totals(graph), tree_sizes(graph)[-1]
     missed = samples is not None or precision is not None  # whether the user needs to hear that there is no interval
     if any(node.criterion.whole_ball for node in graph.nodes):
@@ -164,7 +183,7 @@ def estimate(
     drawable = criterion is not None and criterion.support is None and not isinstance(criterion.risk, WorstCase)
     found: Interval | None
     try:
-        if paths <= min(_most_listed(rule), 1000 if drawable else np.inf):
+        if paths <= min(_most_listed(rule, estimator.affordable), 1000 if drawable else np.inf):
             found, remark = estimator.listed()
         elif criterion is not None and drawable:
             found, remark = estimator.to_precision(criterion, precision, samples or 1000)

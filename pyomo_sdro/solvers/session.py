@@ -224,9 +224,17 @@ class Session:
             return
         self._run.allow_overtime()
         rule = job.rule(run_result, replicated.replication if replicated else 0)
+        solves = self._rows[-1].lp_solves if self._rows else 0
+        beside_exact = results.objective_kind == "exact" and options.precision is None
         try:
             interval, remark = estimate(
-                rule, options.seed, options.precision, results.samples, self._run.worker_pool, self._run.check
+                rule,
+                options.seed,
+                options.precision,
+                results.samples,
+                self._run.worker_pool,
+                self._run.check,
+                solves if beside_exact else None,
             )
         except (Stopped, KeyboardInterrupt, NumericalError):
             interval, remark = None, " The estimate on fresh draws was not finished."
