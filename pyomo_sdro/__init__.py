@@ -3,6 +3,7 @@
 from pyomo_sdro import plots as _plots  # noqa: F401 (registers the pictures)
 from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.conversion.periods import add_stages
+from pyomo_sdro.conversion.scenarios import from_scenarios
 from pyomo_sdro.distributions.discrete import Discrete
 from pyomo_sdro.distributions.sampler import Sampler
 from pyomo_sdro.drivers.driver import Driver
@@ -115,6 +116,7 @@ __all__ = [
     "compare",
     "decompose",
     "efficient_frontier",
+    "from_scenarios",
     "load_policy",
     "read_smps",
     "read_sof",
