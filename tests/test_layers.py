@@ -17,6 +17,7 @@ ROWS = [
     {"policy"},
     {"engine"},
     {"graph"},
+    {"processes"},
     {"risk", "ambiguity", "distributions"},
     {"common"},
 ]

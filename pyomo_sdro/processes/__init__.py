@@ -1,0 +1,1 @@
+"""Fit processes that depend on their past to a history."""
