@@ -29,6 +29,7 @@ from pyomo_sdro.formats.sof import read_sof
 from pyomo_sdro.formats.sof_writer import write_sof
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.modeling.cycle import Cycle
+from pyomo_sdro.modeling.fitted.autoregression import Autoregression
 from pyomo_sdro.modeling.markov_chain import MarkovChain
 from pyomo_sdro.modeling.measures import (
     CVaR,
@@ -64,6 +65,7 @@ from pyomo_sdro.transform.decompose import decompose
 
 __all__ = [
     "AmbiguitySet",
+    "Autoregression",
     "CVaR",
     "ChiSquared",
     "Comparison",

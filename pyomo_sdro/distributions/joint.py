@@ -108,10 +108,15 @@ class Joint:
         return sorted([*self._laws, *tables], key=lambda pair: pair[0][0])
 
 
+def is_explicit_distribution(candidate: Any) -> bool:
+    """Whether this cannot be mistaken for plain values: a distribution object, or a dict by index that holds one."""
+    if isinstance(candidate, Mapping) or (isinstance(candidate, pd.Series) and candidate.dtype.kind == "O"):
+        return any(is_explicit_distribution(part) for _, part in candidate.items())
+    return isinstance(candidate, Discrete | Columns | Sampler) or ScipyDraws.fits(candidate)
+
+
 def _is_distribution(candidate: Any) -> bool:
-    return isinstance(candidate, Mapping | list | np.ndarray | Discrete | Columns | Sampler) or ScipyDraws.fits(
-        candidate
-    )
+    return isinstance(candidate, Mapping | list | np.ndarray) or is_explicit_distribution(candidate)
 
 
 def _is_by_index(candidate: Any) -> bool:

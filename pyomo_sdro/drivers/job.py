@@ -31,7 +31,7 @@ class Job:
     @property
     def is_sampled(self) -> bool:
         """Whether the problem solved has draws in place of a declared distribution."""
-        return self.samples is not None and any(stage.noise for stage in self.prepared.graph.stages)
+        return self.samples is not None and any(stage.noise or stage.node_noise for stage in self.prepared.graph.stages)
 
     def graph(self, replication: int) -> PolicyGraph:
         graph = self.prepared.graph

@@ -30,7 +30,7 @@ def exportable(model: Any, form: str, samples: int | None, seed: int) -> PolicyG
 
 
 def unlistable(form: str, stage: StageProblem, positions: Iterable[int]) -> FormatError:
-    names = ", ".join([stage.random_names[position] for position in positions][:4])
+    names = ", ".join([stage.random_names[position] for position in dict.fromkeys(positions)][:4])
     return FormatError(
         f"{form} cannot hold the distribution of {names}: it has too many outcomes. "
         "Pass samples=N to write draws from it."

@@ -12,7 +12,7 @@ from pyomo_sdro.common.text import PathLike, replacing
 from pyomo_sdro.errors import FormatError
 from pyomo_sdro.formats.export import Number, Table, Unique, exportable, short_name, unlistable
 from pyomo_sdro.formats.smps import CORE
-from pyomo_sdro.graph.outcomes import list_outcomes, noise_size, tree_sizes
+from pyomo_sdro.graph.outcomes import all_factors, list_outcomes, noise_size, tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.graph.stage import Factor, StageProblem
 
@@ -194,7 +194,7 @@ class _Writer:
                 raise unlistable(
                     "SMPS with a tree or chain",
                     stage,
-                    [at for f in stage.noise if f.law.finite() is None for at in f.positions],
+                    [at for f in all_factors(stage) if f.law.finite() is None for at in f.positions],
                 )
         if sum(size * (len(random) + 1) for size, random in zip(sizes, self._random, strict=True)) > _MOST_LINES:
             raise FormatError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_sdro.common.text import PathLike, replacing
 from pyomo_sdro.formats.export import Number, Table, Unique, exportable, short_name, unlistable
-from pyomo_sdro.graph.outcomes import list_outcomes, noise_size
+from pyomo_sdro.graph.outcomes import all_factors, list_outcomes, noise_size
 from pyomo_sdro.graph.policy_graph import ROOT, Node, PolicyGraph
 from pyomo_sdro.graph.stage import StageProblem
 
@@ -34,7 +34,7 @@ def write_sof(model: Any, path: PathLike, samples: int | None = None, seed: int 
     for at, stage in enumerate(graph.stages):
         if noise_size(stage) * len(graph.layers[at]) * (len(stage.random_names) + 1) > _MOST_NUMBERS:
             raise unlistable(
-                "StochOptFormat", stage, [position for factor in stage.noise for position in factor.positions]
+                "StochOptFormat", stage, [position for factor in all_factors(stage) for position in factor.positions]
             )
         subproblem = _Subproblem(stage, graph.stages[at - 1].state_names if at else (), states, graph.sense)
         subproblems[stage.name] = subproblem.written

@@ -1,7 +1,8 @@
 """List, count and draw what can happen after a node."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
 import numpy as np
@@ -41,10 +42,19 @@ class Outcomes:
     nodes: IntArray  # (outcomes,) the child that each outcome leads to
 
 
-def noise_size(stage: StageProblem) -> float:
-    """How many outcomes the stage's independent randomness has; infinity if they cannot be listed."""
-    laws = [factor.law.finite() for factor in stage.noise]
+def _size(factors: Iterable[Factor]) -> float:
+    laws = [factor.law.finite() for factor in factors]
     return math.prod(math.inf if law is None else float(len(law.points)) for law in laws)
+
+
+def noise_size(stage: StageProblem) -> float:
+    """How many outcomes a node of the stage has at most; infinity if they cannot be listed."""
+    return _size(stage.noise) * max(map(_size, stage.node_noise.values()), default=1.0)
+
+
+def all_factors(stage: StageProblem) -> list[Factor]:
+    """The stage's own laws, and those of each of its nodes."""
+    return [*stage.noise, *(factor for factors in stage.node_noise.values() for factor in factors)]
 
 
 def listable(graph: PolicyGraph) -> bool:
@@ -73,14 +83,15 @@ def tree_sizes(graph: PolicyGraph, start: int = ROOT) -> list[float]:
         return [math.inf] * len(graph.stages)
     sizes, reach = [], {start: 1.0}
     for stage in graph.stages[graph.nodes[start].stage + 1 :]:
-        noise, following = noise_size(stage), dict[int, float]()
+        noise, following = _size(stage.noise), dict[int, float]()
         for index, count in reach.items():
             node = graph.nodes[index]
             each = noise
             if node.criterion.whole_ball:
                 each = ball_grid(graph, index, noise) or (noise if stage is graph.stages[-1] else 3 * noise)
             for child in node.children.tolist():
-                following[child] = following.get(child, 0.0) + count * each
+                own = _size(stage.node_noise.get(graph.nodes[child].name, ())) if stage.node_noise else 1.0
+                following[child] = following.get(child, 0.0) + count * each * own
             if (support := node.criterion.support) is not None:
                 following[int(node.children[0])] += count * len(support)
         reach = following
@@ -89,7 +100,7 @@ def tree_sizes(graph: PolicyGraph, start: int = ROOT) -> list[float]:
 
 
 def list_outcomes(graph: PolicyGraph, index: int) -> Outcomes:
-    """List the outcomes after a node: each child with each outcome of its stage's independent randomness."""
+    """List the outcomes after a node: each child with each outcome of its own laws and of its stage's."""
     node = graph.nodes[index]
     stage = graph.stages[graph.following(node.stage)]
     count = noise_size(stage) * len(node.children)
@@ -97,15 +108,31 @@ def list_outcomes(graph: PolicyGraph, index: int) -> Outcomes:
         raise TooLargeError(f"Stage {stage.name} has too many outcomes to list. Pass samples=N, or a smaller N.")
     points = np.zeros((len(node.children), len(stage.random_names)))
     points[:, stage.dependent] = [graph.nodes[child].values for child in node.children]
-    probabilities = node.transition
-    for factor in stage.noise:
+    outcomes = Outcomes(points, node.transition, node.children)
+    if stage.node_noise:
+        parts = [
+            _crossed(
+                Outcomes(points[[at]], node.transition[[at]], node.children[[at]]),
+                stage.node_noise.get(graph.nodes[child].name, ()),
+            )
+            for at, child in enumerate(node.children)
+        ]
+        outcomes = Outcomes(
+            *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Outcomes))
+        )
+    return with_support(graph, index, _crossed(outcomes, stage.noise))
+
+
+def _crossed(outcomes: Outcomes, factors: tuple[Factor, ...]) -> Outcomes:
+    """Each outcome with each combination of the factors' points."""
+    points, probabilities = outcomes.points, outcomes.probabilities
+    for factor in factors:
         law = factor.law.finite()
         assert law is not None
         points = np.repeat(points, len(law.points), axis=0)
         points[:, factor.positions] = np.tile(law.points, (len(probabilities), 1))
         probabilities = np.outer(probabilities, law.probabilities).ravel()
-    outcomes = Outcomes(points, probabilities, np.repeat(node.children, len(points) // len(node.children)))
-    return with_support(graph, index, outcomes)
+    return Outcomes(points, probabilities, np.repeat(outcomes.nodes, len(points) // len(outcomes.nodes)))
 
 
 def with_support(graph: PolicyGraph, index: int, outcomes: Outcomes) -> Outcomes:
@@ -123,12 +150,20 @@ def with_support(graph: PolicyGraph, index: int, outcomes: Outcomes) -> Outcomes
     )
 
 
+def telling_positions(stage: StageProblem) -> IntArray:
+    """The positions whose values tell the stage's nodes apart: those for which no node has a law."""
+    drawn = [position for factor in all_factors(stage) for position in factor.positions]
+    return stage.dependent[~np.isin(stage.dependent, drawn)]
+
+
 def _child_of(graph: PolicyGraph, index: int, point: Array) -> int:
     node = graph.nodes[index]
     stage = graph.stages[graph.following(node.stage)]
     if len(node.children) == 1 or graph.is_last(graph.following(node.stage)):
         return int(node.children[0])
-    matches = [int(c) for c in node.children if np.array_equal(graph.nodes[c].values, point[stage.dependent])]
+    told = np.isin(stage.dependent, telling_positions(stage))
+    values = point[stage.dependent[told]]
+    matches = [int(child) for child in node.children if np.array_equal(graph.nodes[child].values[told], values)]
     if len(matches) != 1:
         raise ModelError(
             f"The support point {stage.describe(point)} of stage {stage.name} does not single out one node of the "
@@ -153,31 +188,54 @@ def draw(graph: PolicyGraph, parents: IntArray, rng: np.random.Generator) -> tup
     for parent in np.unique(parents):
         node, here = graph.nodes[parent], parents == parent
         children[here] = node.children[np.searchsorted(np.cumsum(node.transition)[:-1], uniform[here], side="right")]
-    distinct, which = np.unique(children, return_inverse=True)
-    points[:, stage.dependent] = np.array([graph.nodes[child].values for child in distinct])[which]
+    fill_from_nodes(graph, children, points, rng)
     return children, points
 
 
-def with_draws(stage: StageProblem, points: Array) -> StageProblem:
-    """Replace a stage's independent randomness by equally likely points (draws, dimension)."""
-    if not stage.noise:
-        return stage
-    positions = np.sort(np.concatenate([factor.positions for factor in stage.noise]))
-    return replace(stage, noise=(Factor(positions, FiniteLaw(points[:, positions])),))
+def fill_from_nodes(graph: PolicyGraph, nodes: IntArray, points: Array, rng: np.random.Generator) -> None:
+    """Set the dependent positions of each point to its node's values, or to a draw from its node's laws."""
+    distinct, which = np.unique(nodes, return_inverse=True)
+    stage = graph.stages[graph.nodes[nodes[0]].stage]
+    points[:, stage.dependent] = np.array([graph.nodes[node].values for node in distinct])[which]
+    for node in distinct if stage.node_noise else ():
+        rows = np.flatnonzero(nodes == node)
+        for factor in stage.node_noise.get(graph.nodes[node].name, ()):
+            points[np.ix_(rows, factor.positions)] = factor.law.sample(rng, len(rows))
+
+
+def with_draws(stage: StageProblem, samples: int, rng: np.random.Generator) -> StageProblem:
+    """Replace a stage's laws by equally likely draws.
+
+    Where nodes have laws, each node gets draws of those and of the stage's together, so it has `samples` outcomes.
+    """
+    points = draw_noise(stage, rng, samples)
+    shared = np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *(factor.positions for factor in stage.noise)]))
+    if not stage.node_noise:
+        return replace(stage, noise=(Factor(shared, FiniteLaw(points[:, shared])),))
+    by_node = {}
+    for name, factors in stage.node_noise.items():
+        for factor in factors:
+            points[:, factor.positions] = factor.law.sample(rng, samples)
+        positions = np.concatenate([shared, *(factor.positions for factor in factors)])
+        by_node[name] = (Factor(positions, FiniteLaw(points[:, positions])),) if len(positions) else ()
+    return replace(stage, noise=(), node_noise=by_node)
 
 
 def sampled(graph: PolicyGraph, samples: int, seed: int, replication: int = 0) -> PolicyGraph:
     """Replace each stage's independent randomness by draws that depend on the seed and replication alone."""
-    width = sum(len(stage.random_names) + len(stage.entries.kind) for stage in graph.stages if stage.noise)
-    width += sum(8 + 2 * stage.incoming for stage in graph.stages if stage.noise)  # what solving keeps of each
+    width = sum(  # the last two terms are what solving keeps of each draw
+        max(len(stage.node_noise), 1) * (len(stage.random_names) + len(stage.entries.kind) + 8 + 2 * stage.incoming)
+        for stage in graph.stages
+        if all_factors(stage)
+    )
     if samples * width > MOST_NUMBERS:
         raise TooLargeError(
             f"samples={samples:,} is more than this model can hold: the limit is {MOST_NUMBERS // width:,}. "
             "Use fewer, with replications=M for an interval, or leave it out, and let 'sdro' choose."
         )
     stages = tuple(
-        with_draws(stage, draw_noise(stage, generator(seed, Stream.SAMPLE, replication, position), samples))
-        if stage.noise
+        with_draws(stage, samples, generator(seed, Stream.SAMPLE, replication, position))
+        if all_factors(stage)
         else stage
         for position, stage in enumerate(graph.stages)
     )

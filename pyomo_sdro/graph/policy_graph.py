@@ -1,13 +1,14 @@
 """The one representation of two stages, independent stages, Markov chains, trees and cycles."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.graph.criterion import Criterion
+from pyomo_sdro.graph.fit import Fit
 from pyomo_sdro.graph.stage import StageProblem
 
 ROOT = 0
@@ -23,7 +24,7 @@ class Node:
 
     name: str  # distinct within its stage; empty for the only node of an independent stage
     stage: int  # -1 for the root, which decides nothing
-    values: Array  # what the node puts at its stage's `dependent` positions
+    values: Array  # for its stage's `dependent` positions. Where it has a law in `node_noise`, the mean.
     children: IntArray  # nodes of the next stage; at least one, unless the horizon ends here
     transition: Array  # (children,) positive, and summing to one
     criterion: Criterion  # applied to the outcomes of all children together
@@ -45,6 +46,19 @@ class PolicyGraph:
     nodes: tuple[Node, ...]
     sense: int = 1  # -1 if the user maximises: their objective is sense times the cost
     cycle: Return | None = None
+    fit: Fit | None = None  # where a process was fitted to a history
+
+    @cached_property
+    def observed(self) -> "PolicyGraph":
+        """The graph for reading and showing paths: it has an autoregression's values in the place of its shocks."""
+        if self.fit is None or not self.fit.recursions:
+            return self
+        stages = []
+        for stage, names in zip(self.stages, self.fit.value_names, strict=True):
+            shocks = [at for at, name in enumerate(names) if name != stage.random_names[at]]
+            noise = tuple(factor for factor in stage.noise if not np.isin(factor.positions, shocks).any())
+            stages.append(replace(stage, random_names=names, noise=noise))
+        return replace(self, stages=tuple(stages))
 
     @cached_property
     def layers(self) -> tuple[list[int], ...]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.law import Law
-from pyomo_sdro.graph.outcomes import draw_noise
+from pyomo_sdro.graph.outcomes import draw_noise, fill_from_nodes
 from pyomo_sdro.graph.paths import Scenarios, drawn
 from pyomo_sdro.graph.policy_graph import ROOT, Node, PolicyGraph
 
@@ -38,8 +38,7 @@ def drawn_with_rare(graph: PolicyGraph, count: int, rng: np.random.Generator) ->
             picks, ratio = _pick(node.transition, rare_nodes[parent], to_rare_node[here], rng)
             children[here] = node.children[picks]
             ratios[here] += ratio * rare_step
-        distinct, which = np.unique(children, return_inverse=True)
-        points[:, stage.dependent] = np.array([graph.nodes[child].values for child in distinct])[which]
+        fill_from_nodes(graph, children, points, rng)
         for factor in factors:
             points[:, factor.positions], ratio = _draw(factor.law, next(forced), rng)
             ratios += ratio

@@ -1,16 +1,20 @@
 """Regimes that follow each other with given probabilities."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_sdro.common.checks import normalised
 from pyomo_sdro.distributions.inputs import numbers, plain
+from pyomo_sdro.distributions.keywords import checking_keywords
 from pyomo_sdro.distributions.labels import counted, matches, same_labels
 from pyomo_sdro.errors import DataError, ModelError, listing
 from pyomo_sdro.modeling.process import Process, Situation
+
+if TYPE_CHECKING:
+    from pyomo_sdro.modeling.fitted.chain import FittedChain
 
 
 class MarkovChain(Process):
@@ -18,7 +22,7 @@ class MarkovChain(Process):
 
     Args:
         states: `{state: {local name: value}}` or a DataFrame with one state a row, or a list with one of these for
-            each stage.
+            each stage. A value may be a distribution, which is drawn anew whenever a stage is in that state.
         transition: A matrix from row to column in the order of `states`, or a DataFrame, dict or Param by
             state; or a list with one of these for each step between two stages, and for the return of a Cycle.
         initial: The first stage's state, or its probabilities: by state, or in the order of `states`.
@@ -26,6 +30,25 @@ class MarkovChain(Process):
 
     def __init__(self, states: Any, transition: Any, initial: Any) -> None:
         self.states, self.transition, self.initial = states, transition, initial
+
+    @classmethod
+    @checking_keywords
+    def fit(cls, history: Any, states: int, period: int = 1, seed: int = 0) -> "FittedChain":
+        """Cluster each season's rows of a history into states, and count the transitions between them.
+
+        The first stage is the history's last row. The chain serves wherever a RandomVar can stand, also where it
+        multiplies a variable, as a price does. It has `sample(paths, stages, seed)` and `plot()`.
+
+        Args:
+            history: A DataFrame or Series of consecutive periods. Its columns are the local names of RandomVars, or
+                the index labels of one.
+            states: How many states each season has. One with fewer distinct rows has fewer.
+            period: The length of the season, in rows.
+            seed: Fixes the clustering.
+        """
+        from pyomo_sdro.modeling.fitted.chain import FittedChain  # a subclass of this one
+
+        return FittedChain(history, states, period, seed)
 
     def layers(self, stages: int) -> list[list[Situation]]:
         return self._layers(stages, None)
@@ -47,7 +70,7 @@ class MarkovChain(Process):
         rows += [self._rows(step, states[at], states[targets[at]]) for at, step in enumerate(steps)]
         if start is None:
             rows.append({state: {} for state in states[-1]})
-        return _reached([{"": {}}, *states], rows, [1, *(target + 1 for target in targets)])
+        return reached([{"": {}}, *states], rows, [1, *(target + 1 for target in targets)])
 
     def _for_each(self, given: Any, several: bool, count: int, argument: str, unit: str) -> list[Any]:
         if several and len(given) != count:
@@ -122,7 +145,7 @@ class MarkovChain(Process):
         return f"MarkovChain(initial={self.initial!r})"
 
 
-def _reached(
+def reached(
     tables: list[Mapping[Hashable, Any]], rows: list[dict[Hashable, dict[Hashable, float]]], following: list[int]
 ) -> list[list[Situation]]:
     """The layers of the states that can occur, in the first round of a cycle or in any later one."""

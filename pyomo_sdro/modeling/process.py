@@ -14,7 +14,7 @@ class Situation:
     """A node of a process, as declared."""
 
     name: str
-    values: Any  # {local name of a RandomVar: value}
+    values: Any  # {local name of a RandomVar: value or distribution}, or for a fitted chain a row of its history
     children: list[int]  # positions in the next layer, without those of probability zero
     transition: Array
     risk: Any = None

@@ -29,7 +29,7 @@ class TreeNode:
     Attributes:
         name: The name given, else its place, as in "root.2.1" for the first child of the root's second child.
         probability: Conditional on the parent. It may be a mutable Param, as may the values.
-        values: The values of its stage's RandomVars, by local name.
+        values: The values of its stage's RandomVars, by local name. A value may be a distribution.
     """
 
     def __init__(self, nodes: list["TreeNode"], name: str, probability: float, values: Any, risk: Any, ambiguity: Any):

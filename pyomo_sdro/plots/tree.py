@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_sdro.common.drawing import axes, draw, literal
 from pyomo_sdro.distributions.inputs import plain
+from pyomo_sdro.distributions.joint import is_explicit_distribution
 from pyomo_sdro.modeling.scenario_tree import ScenarioTree, TreeNode
 
 _MOST_LABELLED = 14  # nodes of one stage
@@ -57,13 +58,13 @@ def _probability(node: TreeNode) -> float:
     return plain(node.probability, f"The probability of {node.name}")
 
 
-def _flat(values: Any) -> list[float]:
+def _flat(values: Any) -> list[str]:
     if isinstance(values, dict):
-        return [number for value in values.values() for number in _flat(value)]
-    return np.ravel(values).tolist()
+        return [text for value in values.values() for text in _flat(value)]
+    return ["random"] if is_explicit_distribution(values) else [f"{number:.4g}" for number in np.ravel(values).tolist()]
 
 
 def _label(node: TreeNode, with_probability: bool) -> str:
-    numbers = _flat(plain(node.values, f"The values of {node.name}"))
-    values = ", ".join(f"{number:.4g}" for number in numbers[:3]) + ", ..." * (len(numbers) > 3)
+    texts = _flat(plain(node.values, f"The values of {node.name}"))
+    values = ", ".join(texts[:3]) + ", ..." * (len(texts) > 3)
     return literal(f"{values} (p {_probability(node):.2g})" if with_probability else values)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.errors import PolicyError
-from pyomo_sdro.graph.names import Names, split
-from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.names import Names
+from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.reading.arguments import (
     outgoing_state,
@@ -18,6 +18,7 @@ from pyomo_sdro.policy.reading.arguments import (
     variable_names,
 )
 from pyomo_sdro.policy.reading.nodes import node_for, node_named
+from pyomo_sdro.policy.reading.start import previous_stage
 
 
 class Decision(dict[str, float]):
@@ -27,17 +28,26 @@ class Decision(dict[str, float]):
         cost: The stage's own objective.
         state: What it hands on. Pass this, or the decision itself, to the next stage's `decide`.
         node: The name of its tree node or Markov state. It is empty for an independent stage.
+        stage: The name of its stage.
     """
 
-    def __init__(self, names: Names, values: Array, cost: float, state: dict[str, float], node: str = "") -> None:
+    def __init__(
+        self,
+        names: Names,
+        values: Array,
+        cost: float,
+        state: dict[str, float],
+        node: str = "",
+        stage: str | None = None,
+    ) -> None:
         super().__init__(zip(names.names, (values + 0.0).tolist(), strict=False))
-        self._names, self.cost, self.state, self.node = names, cost, state, node
+        self._names, self.cost, self.state, self.node, self.stage = names, cost, state, node, stage
 
     def __getitem__(self, key: Any) -> Any:
         if key not in self._names:
             raise KeyError(str(key))
-        full = [self._names.names[position] for position in self._names.positions(key)]
-        return dict.get(self, full[0]) if len(full) == 1 else {split(name)[1]: dict.get(self, name) for name in full}
+        found = {self._names.labels[at]: dict.get(self, self._names.names[at]) for at in self._names.positions(key)}
+        return next(iter(found.values())) if len(found) == 1 else found
 
 
 class FutureCost(NamedTuple):
@@ -51,9 +61,11 @@ def decide(rule: DecisionRule, at: int, state: Any, values: Any, node: Any) -> D
     """Solve stage `at` for a state and random values in the user's names."""
     prepared = rule.prepared
     problem, lifted = prepared.declared.stages[at], prepared.graph.stages[at]
-    previous = _previous(prepared.declared, at, state)
+    previous = previous_stage(prepared.declared, at, state)
     incoming = outgoing_state(prepared, previous, state)
-    position, point = _situation(prepared.graph, at, previous, state, values, node)
+    position, point = _situation(prepared.declared.observed, at, previous, state, values, node)
+    if (fit := prepared.declared.fit) is not None:
+        point = fit.shocks([point[None]], [at], incoming * prepared.state_units(previous))[0][0]
     made = Controller(rule).decide(at, np.array([position]), point[None], incoming[None])
     if made.reasons:
         raise PolicyError(f"The policy has no decision: {made.reasons[0]}")
@@ -65,22 +77,8 @@ def decide(rule: DecisionRule, at: int, state: Any, values: Any, node: Any) -> D
     )
     handed = dict(zip(lifted.state_names, decision[lifted.state].tolist(), strict=True))
     handed |= {"stage_cost": cost} if lifted.hands_on_cost else {}
-    return Decision(variable_names(prepared.declared, at), decision, cost, handed, prepared.graph.nodes[position].name)
-
-
-def _previous(graph: PolicyGraph, at: int, state: Any) -> int:
-    """The stage that handed a state on. The start of a cycle follows the last stage too, and the names tell which."""
-    if graph.cycle is None or at != graph.cycle.start:
-        return at - 1
-    last = len(graph.stages) - 1
-    if isinstance(state, pd.DataFrame) and len(state) == 1:
-        state = state.iloc[0]
-    if isinstance(state, pd.Series) and "stage" in state.index:
-        return last if state["stage"] == graph.stages[last].name else at - 1
-    keys = {str(key) for key, _ in state.items()} if isinstance(state, Mapping | pd.Series) else set()
-    return (
-        last if keys & (set(graph.stages[last].columns) - set(graph.stages[at - 1].columns if at else ())) else at - 1
-    )
+    names = variable_names(prepared.declared, at)
+    return Decision(names, decision, cost, handed, prepared.graph.nodes[position].name, problem.name)
 
 
 def _situation(graph: PolicyGraph, at: int, previous: int, state: Any, values: Any, node: Any) -> tuple[int, Array]:
@@ -99,6 +97,7 @@ def _situation(graph: PolicyGraph, at: int, previous: int, state: Any, values: A
         return position, random_values(graph, at, values, position)
     earlier = graph.layers[previous] if isinstance(state, Decision) else []
     parent = next((each for each in earlier if graph.nodes[each].name == state.node), None)
+    parent = ROOT if previous < 0 and len(graph.nodes[ROOT].children) == 1 and graph.fit is not None else parent
     possible = graph.layers[at] if parent is None else graph.nodes[parent].children.tolist()
     point = random_values(graph, at, values, possible[0] if len(possible) == 1 else None)
     return node_for(graph, at, point, parent), point

@@ -28,6 +28,7 @@ from pyomo_sdro.policy.reading.arguments import (
 )
 from pyomo_sdro.policy.reading.histories import given
 from pyomo_sdro.policy.reading.nodes import node_for, node_named
+from pyomo_sdro.policy.reading.start import start_of
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.policy.simulation import Simulation
 from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
@@ -76,6 +77,9 @@ class Policy:
         seed: int = 0,
         *,
         stages: int | None = None,
+        state: Any = None,
+        start: Any = None,
+        node: Any = None,
         distribution: Any = None,
         variables: Sequence[Any] | None = None,
         duals: bool = False,
@@ -87,9 +91,13 @@ class Policy:
         Args:
             paths: How many paths to draw from the declared distribution, or the paths themselves: a table with the
                 columns `path`, `stage` and one for each random value; or one row a path, with a column for each stage.
-                A column `probability` weighs the paths.
+                A column `probability` weighs the paths. "all" walks every scenario once, with its probability.
             seed: Equal seeds draw equal paths, whatever the policy. They are independent of the solver's sample.
             stages: How many stages each path has. By default all or, on a cycle, so many that the rest is negligible.
+            state: Begin after the stage that hands this state on: a `Decision`, a row of a simulation's frame, or a
+                dict. A dict of local names is the first stage's. The paths and their costs leave earlier stages out.
+            start: The first stage to simulate, if not the one after the state's.
+            node: The tree node or Markov state in which the state was handed on, by name or by a dict of its values.
             distribution: Draw from this instead: another model, or `{name of a RandomVar: distribution}`.
             variables: The variables to keep in the frame. By default, all.
             duals: Add each constraint's dual to the frame: the objective's derivative in its right-hand side.
@@ -104,22 +112,28 @@ class Policy:
         if stages is not None and not (is_count(stages) and stages <= (10**7 if graph.cycle else len(graph.stages))):
             most = "ten million" if graph.cycle else f"{len(graph.stages)}, since the model has no Cycle"
             raise OptionError(f"stages must be a whole number from 1 to {most}, not {stages!r}.")
-        steps = None if stages is None else int(stages)
-        if not is_number(paths):
+        steps, origin = None if stages is None else int(stages), start_of(self._prepared, state, start, node)
+        if graph.cycle is None and (steps or 0) > (left := len(graph.stages) - origin.stage):
+            raise OptionError(f"stages is {steps}, but only {left} are left from {graph.stages[origin.stage].name} on.")
+        if isinstance(paths, str):
+            if paths != "all":
+                raise OptionError(f"paths must be a positive whole number, 'all' or a table of paths, not {paths!r}.")
+            scenarios = sources.all_paths(graph, distribution, steps, origin)
+        elif not is_number(paths):
             if distribution is not None:
                 raise OptionError("Give either the paths themselves or a distribution to draw them from, not both.")
-            scenarios = given(graph, paths)
+            scenarios = given(graph, paths, origin)
             if (steps or 0) > len(scenarios.nodes):
                 raise OptionError(f"stages is {steps}, but the paths given reach only {len(scenarios.nodes)}.")
             scenarios = replace(scenarios, nodes=scenarios.nodes[:steps], points=scenarios.points[:steps])
         elif not is_count(paths):
-            raise OptionError(f"paths must be a positive whole number or a table of paths, not {paths!r}.")
+            raise OptionError(f"paths must be a positive whole number, 'all' or a table of paths, not {paths!r}.")
         elif distribution is None:
-            scenarios = drawn(graph, int(paths), rng, steps)
+            scenarios = drawn(graph, int(paths), rng, steps, origin)
         else:
-            scenarios = sources.drawn_from(graph, distribution, int(paths), rng, steps)
+            scenarios = sources.drawn_from(graph, distribution, int(paths), rng, steps, origin)
         kept = kept_columns(graph, variables)
-        kept = [kept[at] for at in graph.unrolled(len(scenarios.nodes))[0]]
+        kept = [kept[at] for at in scenarios.stages(graph)]
         if len(scenarios) * sum(map(len, kept)) > MOST_NUMBERS:
             raise TooLargeError(
                 "So many paths of all variables do not fit in memory. Pass variables=[...], or fewer paths or stages."
@@ -132,8 +146,8 @@ class Policy:
                 f"The policy has no decision on {len(trace.reasons)} of {len(scenarios)} paths. On path {path}, "
                 f"{trace.reasons[path]} Add a penalised slack to the model, or pass allow_infeasible=True."
             )
-        random = is_number(paths) and (distribution is not None or tree_sizes(graph)[-1] > 1)
-        return Simulation(graph, scenarios, kept, trace, random)
+        random = is_number(paths) and (distribution is not None or tree_sizes(graph, origin.parent)[-1] > 1)
+        return Simulation(graph, scenarios, kept, trace, random, exact=isinstance(paths, str))
 
     def decide(self, stage: Any = None, state: Any = None, values: Any = None, node: Any = None) -> Decision:
         """Return the decision of one stage: by default, the first.

@@ -6,7 +6,7 @@ from typing import Any
 from pyomo_sdro.ambiguity.custom import CustomSet
 from pyomo_sdro.errors import listing
 from pyomo_sdro.graph.criterion import Criterion
-from pyomo_sdro.graph.outcomes import sampled
+from pyomo_sdro.graph.outcomes import all_factors, sampled
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.policy.fingerprint import UNKNOWN, fingerprint
 from pyomo_sdro.risk.custom import CustomMeasure
@@ -29,7 +29,7 @@ class Premises:
         for stage, before in zip(graph.stages, [[0], *graph.layers], strict=False):
             if functions := [each for node in before for each in _users_functions(graph.nodes[node].criterion)]:
                 self._criteria[f"the measure or set of stage {stage.name}"] = fingerprint(functions)
-            if laws := [factor.law for factor in stage.noise if factor.law.finite() is None]:
+            if laws := [factor.law for factor in all_factors(stage) if factor.law.finite() is None]:
                 name = f"the distribution of {listing(stage.random_names, 3)}"
                 self._laws[name] = fingerprint(laws)
                 self._samplers += [name] if any(law.scipy() is None for law in laws) else []
@@ -40,7 +40,7 @@ class Premises:
             return self._criteria | self._laws
         if replication not in self._drawn:
             stages = sampled(self._graph, self._samples, self._seed, replication).stages
-            laws = [factor.law.finite() for stage in stages for factor in stage.noise]
+            laws = [factor.law.finite() for stage in stages for factor in all_factors(stage)]
             self._drawn[replication] = fingerprint([(law.points, law.probabilities) for law in laws if law])
         return self._criteria | self._laws | {_SAMPLE: self._drawn[replication]}
 

@@ -1,5 +1,6 @@
-"""Paths drawn from another distribution than the policy's own."""
+"""All paths of a graph, and paths drawn from another distribution than the policy's own."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import singledispatch
@@ -8,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_sdro.distributions.joint import Joint
-from pyomo_sdro.errors import DataError, listing
+from pyomo_sdro.errors import DataError, OptionError, TooLargeError, UnsupportedError, listing
 from pyomo_sdro.graph.names import split
-from pyomo_sdro.graph.paths import Scenarios, drawn
-from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.outcomes import MOST_NUMBERS, noise_size, telling_positions
+from pyomo_sdro.graph.paths import Scenarios, Start, drawn, listed
+from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.policy.reading.arguments import random_names
 from pyomo_sdro.policy.reading.nodes import located
+
+_MOST_PATHS = 1_000_000  # that are listed
 
 
 @singledispatch
@@ -24,27 +28,74 @@ def graph_of(model: Any) -> PolicyGraph | None:
 
 def relocated(scenarios: Scenarios, source: PolicyGraph, graph: PolicyGraph) -> Scenarios:
     """Paths of one graph as paths of another that has the same random values."""
-    if [stage.random_names for stage in source.stages] != [stage.random_names for stage in graph.stages]:
+    _require_same_values(source, graph)
+    if _outline(source) == _outline(graph):
+        return scenarios
+    return replace(located(graph, scenarios.values(source), None), probabilities=scenarios.probabilities)
+
+
+def _require_same_values(source: PolicyGraph, graph: PolicyGraph) -> None:
+    ours, theirs = ([stage.random_names for stage in each.observed.stages] for each in (source, graph))
+    if ours != theirs:
         raise DataError("The model to draw from must have the same stages and RandomVars as the policy's.")
     if getattr(source.cycle, "start", None) != getattr(graph.cycle, "start", None):
         raise DataError("The model to draw from must have the same Cycle as the policy's.")
-    alike = [(node.stage, node.name, node.values.tolist()) for node in source.nodes] == [
-        (node.stage, node.name, node.values.tolist()) for node in graph.nodes
-    ]
-    return scenarios if alike else replace(scenarios, nodes=located(graph, scenarios.points, None).nodes)
+
+
+def _outline(graph: PolicyGraph) -> list[Any]:
+    """Graphs with equal outlines give nodes and shocks the same meaning."""
+    telling = [np.isin(stage.dependent, telling_positions(stage)) for stage in graph.stages]
+    nodes = [(node.stage, node.name, node.values[telling[node.stage]].tolist()) for node in graph.nodes[1:]]
+    return [graph.fit and graph.fit.digest, *nodes]
+
+
+def _other_graph(graph: PolicyGraph, model: Any, start: Start) -> PolicyGraph | None:
+    """The graph of another model to take paths from, if this is one."""
+    if (other := graph_of(model)) is None:
+        return None
+    _require_same_values(other, graph)
+    if start.parent != ROOT and _outline(other) != _outline(graph):
+        raise UnsupportedError(
+            "Paths from a given state cannot come from a model with other nodes or another fit, for the state does "
+            "not say where that one stands. Give the paths themselves."
+        )
+    return other
+
+
+def all_paths(graph: PolicyGraph, distribution: Any, steps: int | None, start: Start) -> Scenarios:
+    """Every path once, with its probability: those of the graph, or of another model."""
+    source = graph if distribution is None else _other_graph(graph, distribution, start)
+    if source is None:
+        raise OptionError("With paths='all', distribution takes another model. Give that one the other distributions.")
+    if graph.cycle is not None and steps is None:
+        raise OptionError("A Cycle has no end of paths. Pass stages=N with paths='all', or a number of paths to draw.")
+    stages = [source.stages[at] for at in source.unrolled(steps, start.stage)[0]]
+    if endless := next((stage for stage in stages if math.isinf(noise_size(stage))), None):
+        raise TooLargeError(
+            f"paths='all' lists every outcome, but those of {listing(endless.random_names, 3)} cannot be listed. "
+            "Pass a number of paths to draw."
+        )
+    most = min(_MOST_PATHS, MOST_NUMBERS // sum(len(stage.random_names) + 1 for stage in stages))
+    if (scenarios := listed(source, most, steps, start)) is None:
+        raise TooLargeError(
+            f"paths='all' takes at most {most:,} paths, and the model has more. Pass a number of paths to draw, or "
+            "fewer stages=."
+        )
+    return relocated(scenarios, source, graph)
 
 
 def drawn_from(
-    graph: PolicyGraph, distribution: Any, count: int, rng: np.random.Generator, steps: int | None = None
+    graph: PolicyGraph, distribution: Any, count: int, rng: np.random.Generator, steps: int | None, start: Start
 ) -> Scenarios:
     """Draw from another model with the same random values, or with some of them given other distributions by name."""
-    stages = graph.unrolled(steps)[0]
-    if (other := graph_of(distribution)) is not None:
-        return relocated(drawn(other, count, rng, len(stages)), other, graph)
+    stages = graph.unrolled(steps, start.stage)[0]
+    if (other := _other_graph(graph, distribution, start)) is not None:
+        return relocated(drawn(other, count, rng, len(stages), start), other, graph)
     if not isinstance(distribution, Mapping):
         raise DataError("distribution takes another model, or a dict such as {'demand': stats.norm(100, 20)}.")
-    scenarios, unused, moved = drawn(graph, count, rng, steps), dict.fromkeys(map(str, distribution)), False
-    for stage, points in zip((graph.stages[at] for at in stages), scenarios.points, strict=True):
+    scenarios, unused, moved = drawn(graph, count, rng, steps, start), dict.fromkeys(map(str, distribution)), False
+    values = scenarios.values(graph)
+    for stage, points in zip((graph.observed.stages[at] for at in stages), values, strict=True):
         names, joint = random_names(stage), Joint()
         for key, law in distribution.items():
             if key in names:
@@ -52,9 +103,10 @@ def drawn_from(
                 labels = [split(stage.random_names[at])[1] if len(positions) > 1 else None for at in positions]
                 joint.add(str(key), law, labels, positions)
                 unused.pop(str(key), None)
-                moved |= bool(np.isin(positions, stage.dependent).any())
+                moved |= bool(np.isin(positions, telling_positions(stage)).any())
         for positions, law in joint.laws():
             points[:, positions] = law.sample(rng, count)
     if unused:
         raise DataError(f"No stage has a RandomVar called {listing(list(unused))}.")
-    return located(graph, scenarios.points, None) if moved else scenarios
+    known = np.array([node.name for node in graph.nodes], dtype=object)
+    return located(graph, values, None if moved else [known[nodes] for nodes in scenarios.nodes], start)

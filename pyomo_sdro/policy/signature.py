@@ -41,6 +41,7 @@ def signature(prepared: Prepared) -> Signature:
         for place, (stage, lifted) in enumerate(zip(graph.stages, prepared.graph.stages, strict=True))
     ]
     found = {"sense": graph.sense, "units": _digest(*units.columns, *units.rows, units.cost), "stages": stages}
+    found |= {} if graph.fit is None else {"fit": graph.fit.digest}
     return found if graph.cycle is None else found | {"cycle": asdict(graph.cycle)}
 
 
@@ -83,6 +84,12 @@ def _distribution(graph: PolicyGraph, place: int) -> str:
         parts += [factor.positions] if law is None else [factor.positions, law.points, law.probabilities]
     if any(factor.law.finite() is None for factor in stage.noise):
         parts.append(draw_noise(stage, np.random.default_rng(0), 1000).astype(np.float32))
+    for name, factors in stage.node_noise.items():
+        for factor in factors:
+            if (law := factor.law.finite()) is None:
+                parts += [name, factor.positions, factor.law.sample(np.random.default_rng(0), 1000).astype(np.float32)]
+            else:
+                parts += [name, factor.positions, law.points, law.probabilities]
     for node in graph.parents_of(place):
         parts += [graph.nodes[node].children, graph.nodes[node].transition]
     return _digest(*parts, *(graph.nodes[node].values for node in graph.layers[place]))
@@ -97,6 +104,8 @@ def other_structure(saved: Signature, present: Signature) -> str | None:
         return f"the policy's {len(before)} stages are {listing(before)}, and the model's {len(now)} are {listing(now)}"
     if len({each.get("cycle", {}).get("start") for each in (saved, present)}) > 1:
         return "they do not have the same Cycle"
+    if saved.get("fit") != present.get("fit"):
+        return "they were not fitted to the same history in the same way. Fit the model as it was, or solve it anew"
     for old, new in zip(saved["stages"], present["stages"], strict=True):
         for key, what in _NAMES.items():
             if old[key] != new[key]:

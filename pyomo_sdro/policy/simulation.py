@@ -12,6 +12,7 @@ from pyomo_sdro.common.interval import Interval
 from pyomo_sdro.graph.names import relative
 from pyomo_sdro.graph.paths import Scenarios
 from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.stage import StageProblem
 from pyomo_sdro.policy.rollout import Trace
 
 _RESERVED = ("path", "stage", "node", "stage_cost", "probability", "scenario")
@@ -35,18 +36,27 @@ class Simulation:
     Attributes:
         costs: The discounted total of each path. It is infinitely bad on a path without a feasible decision.
         estimate: The 95% interval of their mean. For a risk-averse model that is not its objective, nor a bound on it.
-        probabilities: Those of the paths, if they were given and are not equal, and else None.
+            Over all paths it is one point.
+        probabilities: Those of the paths, if all were listed or they were given unequal ones, and else None.
         infeasible: For each path without a feasible decision, the reason.
     """
 
     def __init__(
-        self, graph: PolicyGraph, scenarios: Scenarios, kept: list[IntArray], trace: Trace, random: bool = False
+        self,
+        graph: PolicyGraph,
+        scenarios: Scenarios,
+        kept: list[IntArray],
+        trace: Trace,
+        random: bool = False,
+        exact: bool = False,
     ) -> None:
         self._graph, self._scenarios, self._kept, self._trace = graph, scenarios, kept, trace
         self.sense = graph.sense
         self.costs: Array = graph.sense * trace.totals + 0.0
         self.probabilities = scenarios.probabilities
         self.estimate = mean_of(self.costs, self.probabilities, random)
+        if exact:
+            self.estimate = Interval(*[self.estimate.mean] * 3)
         self.infeasible = trace.reasons
 
     @cached_property
@@ -56,9 +66,10 @@ class Simulation:
         Columns bear their names within the stage, so that one column follows a variable through time. On a cycle,
         `cycle` counts the returns so far, and `stage_cost` is not discounted.
         """
-        graph, trace, count = self._graph, self._trace, len(self.costs)
+        graph, trace, count = self._graph.observed, self._trace, len(self.costs)
+        first, points = self._scenarios.start.stage, self._scenarios.values(graph)
         names = [stage.name for stage in graph.stages]
-        stages, returns = graph.unrolled(steps := trace.costs.shape[1])
+        stages, returns = graph.unrolled(steps := trace.costs.shape[1], first)
         columns: dict[str, Any] = {
             "path": np.repeat(np.arange(count), steps),
             "stage": pd.Categorical.from_codes(np.tile(stages, count), names, ordered=True),
@@ -71,17 +82,17 @@ class Simulation:
             columns["node"] = np.array([node.name for node in graph.nodes], dtype=object)[
                 np.column_stack(self._scenarios.nodes).ravel()
             ]
-        columns["stage_cost"] = graph.sense * (trace.costs / graph.discounts(steps).clip(1e-300)).ravel() + 0.0
+        columns["stage_cost"] = graph.sense * (trace.costs / graph.discounts(steps, first).clip(1e-300)).ravel() + 0.0
         reserved = _RESERVED + ("cycle",) * (graph.cycle is not None)
         for at, stage in enumerate(graph.stages[position] for position in stages):
             full_names = set(stage.columns)
             for labels, values, form in (
                 ([stage.columns[column] for column in self._kept[at]], trace.decisions[at], "{}"),
-                (stage.random_names, self._scenarios.points[at], "{}"),
+                (stage.random_names, points[at], "{}"),
                 (stage.rows, graph.sense * trace.duals[at], "dual({})"),
             ):
                 for label, column in zip(labels, values.T, strict=False):
-                    key = form.format(_heading(label, stage.name, full_names, reserved))
+                    key = form.format(_heading(label, stage, full_names, reserved))
                     if key not in columns:
                         columns[key] = np.full(count * steps, np.nan)
                     columns[key][at::steps] = column + 0.0
@@ -95,9 +106,9 @@ class Simulation:
         return f"<Simulation: {len(self.costs)} paths, mean {'cost' if self.sense > 0 else 'profit'} {self.estimate}>"
 
 
-def _heading(name: str, stage: str, full_names: set[str], reserved: tuple[str, ...]) -> str:
+def _heading(name: str, stage: StageProblem, full_names: set[str], reserved: tuple[str, ...]) -> str:
     """The name within its stage, unless that is a column of the frame's own, or a variable's outside the stage."""
-    short = relative(name, stage)
+    short = stage.aliases.get(name) or relative(name, stage.name)
     if short == name:
         return f"model.{name}" if name in reserved else name
     return name if short in reserved or short in full_names else short

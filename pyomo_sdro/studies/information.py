@@ -130,7 +130,9 @@ def _means(graph: PolicyGraph) -> list[Array]:
 
 def _along(graph: PolicyGraph, points: list[Array]) -> PolicyGraph:
     """The deterministic problem of one path."""
-    stages = tuple(replace(stage, dependent=np.arange(len(stage.random_names)), noise=()) for stage in graph.stages)
+    stages = tuple(
+        replace(stage, dependent=np.arange(len(stage.random_names)), noise=(), node_noise={}) for stage in graph.stages
+    )
     nodes = []
     for at, values in enumerate([np.zeros(0), *points]):
         children = np.array([at + 1] if at < len(points) else [], dtype=np.int64)

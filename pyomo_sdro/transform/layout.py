@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import pyomo.core as pyo
@@ -14,7 +13,7 @@ from pyomo_sdro.modeling.cycle import Cycle
 from pyomo_sdro.modeling.freezing import frozen_values
 from pyomo_sdro.modeling.indices import has_plain_order, is_unordered
 from pyomo_sdro.modeling.measures import RiskMeasure
-from pyomo_sdro.modeling.process import Process, Situation
+from pyomo_sdro.modeling.process import Process
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.sets import AmbiguitySet
 from pyomo_sdro.transform.ownership import OUTSIDE, Ownership, blocks_within
@@ -141,21 +140,6 @@ class Layout:
 
     def processes(self) -> list[Process]:
         return [process for place in range(len(self.stages) + 1) for process in self.components(place, Process)]
-
-    def process_layers(self) -> list[list[Situation]] | None:
-        found = self.processes()
-        if len(found) > 1:
-            raise UnsupportedError(
-                f"A model takes one ScenarioTree or MarkovChain, but has {listing([each.name for each in found])}. "
-                "Join them into one, with a state for each combination."
-            )
-        if not found:
-            return None
-        stages = len(self.stages)
-        layers = found[0].layers(stages) if self.cycle is None else found[0].cyclic_layers(stages, self.cycle.start - 1)
-        if len(layers[1]) == 1 and not len(layers[1][0].values):
-            layers[1] = [replace(layers[1][0], values=self.present_values())]
-        return layers
 
     def present_values(self) -> dict[str, Any]:
         """Where a process gives the first stage no values, the Params that it stands in for keep their own."""

@@ -5,64 +5,126 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.distributions.joint import Joint
+from pyomo_sdro.distributions.law import FiniteLaw
 from pyomo_sdro.distributions.paths import ONLY
-from pyomo_sdro.errors import DataError, ModelError, listing
+from pyomo_sdro.errors import DataError, ModelError, UnsupportedError, listing
 from pyomo_sdro.graph.criterion import Criterion
+from pyomo_sdro.graph.fit import Fit
+from pyomo_sdro.graph.lags import suffixed
 from pyomo_sdro.graph.names import Names, stage_labels
 from pyomo_sdro.graph.policy_graph import Node, PolicyGraph
 from pyomo_sdro.graph.stage import Factor
+from pyomo_sdro.modeling.fitted.autoregression import Autoregression
+from pyomo_sdro.modeling.fitted.base import Fitted
+from pyomo_sdro.modeling.fitted.chain import FittedChain
 from pyomo_sdro.modeling.measures import RiskMeasure
 from pyomo_sdro.modeling.process import Process, Situation
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.sets import AmbiguitySet
+from pyomo_sdro.transform.histories import Lagging, columns_of, require_use
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
+from pyomo_sdro.transform.node_values import NodeValues, read_values, with_node_noise
 
 
 class StageRandomness:
-    """The random vector of one place of the layout."""
+    """The random vector of one place of the layout.
 
-    def __init__(self, layout: Layout, place: int) -> None:
-        joint, names, dependent = Joint(), list[str](), list[int]()
+    Its `dependent` positions are those that a tree or chain is to give, which are `given`, and then those `known`
+    from the last row of an autoregression's history.
+    """
+
+    def __init__(self, layout: Layout, place: int, regressions: list[Autoregression]) -> None:
+        joint, names, waiting = Joint(), list[str](), list[int]()
         for variable in layout.components(place, RandomVar):
             positions = list(range(len(names), len(names) + len(variable)))
             names += [value.name for value in variable.values()]
             if variable.distribution is None:
-                dependent += positions
+                waiting += positions
             else:
                 joint.add(variable.name, variable.distribution, list(variable.keys()), positions)
-        self.dependent = np.array(dependent, dtype=np.int64)
         self.noise = tuple(Factor(np.array(positions), law) for positions, law in joint.laws())
         stage, title = layout.stages[place - 1].name if place else "", layout.title(place)
+        self.value_names, self.without_distribution = tuple(names), [names[at] for at in waiting]
+        self.known: dict[int, float] = {}
+        self.regressed: list[dict[int, int]] = []  # for each autoregression, the position of each of its columns
+        for process in regressions:
+            found = columns_of(process, Names([names[at] for at in waiting], stage, f"the RandomVars of {title}"))
+            self.regressed.append(placed := {column: waiting[at] for at, column in found.items()})
+            waiting = [at for at in waiting if at not in placed.values()]
+            if place == 1:
+                self.known |= {at: process.history.values[-1, column] for column, at in placed.items()}
+            elif placed:
+                shocks = process.estimate.seasons[(place - 1) % process.history.period].shocks
+                self.noise += (Factor(np.array(list(placed.values())), FiniteLaw(shocks[:, list(placed)])),)
+                names = [suffixed(name, "shock") if at in placed.values() else name for at, name in enumerate(names)]
+        self.dependent = np.array([*waiting, *self.known], dtype=np.int64)
         self.names = Names(names, stage, f"the random values of {title}")
-        self.given = Names([names[at] for at in dependent], stage, f"the RandomVars without a distribution in {title}")
+        self.given = Names([names[at] for at in waiting], stage, f"the RandomVars without a distribution in {title}")
 
 
 class Randomness:
     def __init__(self, layout: Layout) -> None:
-        self._layout, count = layout, len(layout.stages)
-        self.stages = [StageRandomness(layout, place) for place in range(count + 1)]
-        for place in range(count + 1):
-            for process in layout.components(place, Process):
-                process.match(stage_labels([stage.name for stage in layout.stages]))
-        layers = layout.process_layers()
-        if layers is None:
+        self._layout, places = layout, range(len(layout.stages) + 1)
+        processes = layout.processes()
+        regressions = [process for process in processes if isinstance(process, Autoregression)]
+        self._fitted = [process for process in processes if isinstance(process, Fitted)]
+        self.stages = [StageRandomness(layout, place, regressions) for place in places]
+        self._laggings = []
+        for number, process in enumerate(regressions):
+            positions = [stage.regressed[number] for stage in self.stages]
+            require_use(process, set().union(*positions), self._without_distribution())
+            self._laggings.append(Lagging(process, layout, positions))
+        self._chain: FittedChain | None = next((each for each in processes if isinstance(each, FittedChain)), None)
+        self._layers = self._layers_of([process for process in processes if not isinstance(process, Autoregression)])
+        self._columns = [] if self._chain is None else self._columns_of(self._chain)
+        self._values = [[self._values_of(node, place) for node in self._layers[place]] for place in places]
+
+    def _without_distribution(self) -> list[str]:
+        return [name for stage in self.stages for name in stage.without_distribution]
+
+    def _layers_of(self, processes: list[Process]) -> list[list[Situation]]:
+        layout, count = self._layout, len(self._layout.stages)
+        if len(processes) > 1:
+            names = listing([process.name for process in processes])
+            raise UnsupportedError(
+                f"A model takes one ScenarioTree or MarkovChain, but has {names}. Join them into one, with a state "
+                "for each combination, or fit one chain to the columns of all histories."
+            )
+        if not processes:
             if waiting := [name for stage in self.stages for name in stage.given.names]:
                 raise ModelError(
-                    f"Nothing gives values to {listing(waiting)}. Pass distribution=, or declare a ScenarioTree or "
-                    "a MarkovChain."
+                    f"Nothing gives values to {listing(waiting)}. Pass distribution=, or declare a ScenarioTree, "
+                    "a MarkovChain or an Autoregression."
                 )
             going_on, ending = [Situation("", {}, [0], np.ones(1))], [Situation("", {}, [], np.zeros(0))]
-            layers = [going_on] * count + [ending if layout.cycle is None else going_on]
-        self._layers = layers
+            return [going_on] * count + [ending if layout.cycle is None else going_on]
+        (process,) = processes
+        process.match(stage_labels([stage.name for stage in layout.stages]))
+        layers = process.layers(count) if layout.cycle is None else process.cyclic_layers(count, layout.cycle.start - 1)
+        if len(layers[1]) == 1 and not len(layers[1][0].values):
+            present = {name: value for name, value in layout.present_values().items() if name in self.stages[1].given}
+            layers[1] = [replace(layers[1][0], values=present)]
+        return layers
+
+    def _columns_of(self, chain: FittedChain) -> list[list[int]]:
+        """By place, the column of the chain's history for each name that it gives."""
+        found = [columns_of(chain, stage.given) for stage in self.stages]
+        require_use(chain, {column for each in found for column in each.values()}, self._without_distribution())
+        for stage, each in zip(self.stages, found, strict=True):
+            if missing := [name for at, name in enumerate(stage.given.names) if at not in each]:
+                raise DataError(
+                    f"The history of {chain.name} has no column for {listing(missing)}. Add one, or pass distribution=."
+                )
+        return [[column for _, column in sorted(each.items())] for each in found]
 
     def is_random(self, place: int) -> bool:
         """Known values in the first stage are data. Later, a RandomVar is random even if it has one outcome."""
         returns = self._layout.cycle is not None and place == self._layout.cycle.start
         parents = [*self._layers[place - 1], *(self._layers[-1] if returns else ())]
         stage, branches = self.stages[place], any(len(node.children) > 1 for node in parents)
-        return branches or bool(stage.noise) or ((place > 1 or returns) and len(stage.dependent) > 0)
+        noisy = bool(stage.noise) or any(values.noise for values in self._values[place])
+        return branches or noisy or ((place > 1 or returns) and len(stage.dependent) > 0)
 
     def nodes(self, first: int, sense: int) -> tuple[Node, ...]:
         """The nodes of a graph whose stage 0 is the place `first`."""
@@ -76,26 +138,51 @@ class Randomness:
                 after, discount = cycle.start, cycle.discount
             if len({node.name for node in layer}) < len(layer):
                 raise ModelError(f"Two nodes of {self._layout.title(place)} have the same name. Name them apart.")
-            for node in layer:
+            known = list(self.stages[place].known.values())
+            for node, given in zip(layer, self._values[place], strict=True):
                 key = id(node.risk), id(node.ambiguity)
                 if key not in criteria:
                     criterion = self._criterion(node, after, sense) if node.children else Criterion()
                     criteria[key] = replace(criterion, discount=discount)
                 children = starts[after] + np.array(node.children, dtype=np.int64)
-                values = self._values(node, place)
+                values = np.append(given.values, known)
                 nodes.append(Node(node.name, place - first, values, children, node.transition, criteria[key]))
         return tuple(nodes)
 
     def completed(self, graph: PolicyGraph) -> PolicyGraph:
         """The graph with all that its processes add to it."""
-        return graph
+        first = len(self.stages) - len(graph.stages)
+        noise = [
+            {node.name: given.noise for node, given in zip(layer, values, strict=True)}
+            for layer, values in zip(self._layers, self._values, strict=True)
+        ]
+        graph = with_node_noise(graph, noise[first:])
+        if not self._fitted:
+            return graph
+        names, recursions = tuple(stage.value_names for stage in self.stages[first:]), []
+        for lagging in self._laggings:
+            graph, recursion = lagging.added_to(graph, names)
+            recursions.append(recursion)
+        scales = None
+        if (chain := self._chain) is not None:
+            by_season, places = chain.estimate.scales, range(first, len(self.stages))
+            scales = tuple(by_season[(place - 1) % len(by_season)][self._columns[place]] for place in places)
+        latest = {
+            str(label): float(value)
+            for process in self._fitted
+            for label, value in zip(process.columns, process.history.values[-1], strict=True)
+        }
+        digest = " ".join(sorted(process.digest for process in self._fitted))
+        return replace(graph, fit=Fit(digest, names, tuple(recursions), scales, latest))
 
-    def _values(self, node: Situation, place: int) -> Array:
+    def _values_of(self, node: Situation, place: int) -> NodeValues:
+        if isinstance(node.values, np.ndarray):
+            return NodeValues(node.values[self._columns[place]])
         stage, values = self.stages[place], dict(node.values)
         if ONLY in values:
             only = values.pop(ONLY)
             if isinstance(only, list) and stage.given.names:
-                return stage.given.vector(only)
+                return NodeValues(stage.given.vector(only))
             if len(stage.given.names) > 1:
                 raise DataError(f"The paths give one value a stage, but there are {listing(list(stage.given.names))}.")
             values |= dict.fromkeys(stage.given.names, only)
@@ -106,7 +193,7 @@ class Randomness:
                 if node.shared and any(key in other.given for other in self.stages):
                     del values[key]
         try:
-            return stage.given.vector(values)
+            return read_values(values, stage.given)
         except DataError as error:
             raise DataError(f"At node {node.name}: {error}") from None
 

@@ -373,3 +373,16 @@ def test_a_variable_declared_too_late_is_refused():
     m.lost = pyo.Var(m.T)
     with pytest.raises(ModelError, match="lost is indexed by the periods, but was declared after"):
         decompose(m)
+
+
+def test_results_follow_a_variable_through_time():
+    m = add_stages(abstract(), "T", random={"demand": DEMAND})
+    policy = pyo.SolverFactory("sddp").solve(m, tolerance=1e-8).policy
+    frame = policy.simulate(5).frame
+    bought = frame[[f"buy[{s},road]" for s in COST]].sum(axis=1)
+    change = frame["stock"] - frame.groupby("path")["stock"].shift(fill_value=5)
+    assert list(change) == pytest.approx(list(bought - frame["demand"].fillna(20)))
+    assert "stock" in policy.simulate(2, variables=[m.stock]).frame
+    decision = policy.decide(4, {"stock": 4, "contract": [10] * 4}, {"demand": 30})
+    assert sum(decision["buy"].values()) == pytest.approx(26)
+    assert decision["buy"]["2,road"] == decision["buy[2,road]"] == decision[m.buy[2, 4, "road"]]

@@ -34,6 +34,11 @@ def check_scope(graph: PolicyGraph, variant: str) -> None:
 
 def _check_nodes(graph: PolicyGraph, node: Node, pinned: BoolArray) -> None:
     stage = graph.stages[graph.following(node.stage)]
+    if stage.node_noise:
+        raise UnsupportedError(
+            f"Wasserstein's bounds cannot be searched in stage {stage.name}, whose nodes have distributions of their "
+            "own. Leave bounds out, and weight then moves between the outcomes of all nodes."
+        )
     if missing := [stage.random_names[at] for at in np.setdiff1d(np.flatnonzero(pinned), stage.dependent)]:
         raise ModelError(
             f"Wasserstein's bounds give no pair for {listing(missing)}. Give one, with None for an open end."

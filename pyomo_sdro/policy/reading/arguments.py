@@ -19,7 +19,12 @@ from pyomo_sdro.graph.stage import StageProblem
 
 def variable_names(graph: PolicyGraph, at: int) -> Names:
     stage = graph.stages[at]
-    return Names(stage.columns[: stage.declared], stage.name, f"the variables of stage {stage.name}")
+    return Names(stage.columns[: stage.declared], stage.name, f"the variables of stage {stage.name}", stage.aliases)
+
+
+def state_names(graph: PolicyGraph, at: int) -> Names:
+    stage = graph.stages[at]
+    return Names(stage.state_names, stage.name, f"the states after stage {stage.name}", stage.aliases)
 
 
 def random_names(stage: StageProblem) -> Names:
@@ -61,7 +66,7 @@ def outgoing_state(prepared: Prepared, at: int, state: Any) -> Array:
             )
         return np.zeros(0)
     stage, lifted = prepared.declared.stages[at], prepared.graph.stages[at]
-    names = Names(stage.state_names, stage.name, f"the states after stage {stage.name}")
+    names, fit = state_names(prepared.declared, at), prepared.declared.fit
     if isinstance(state, pd.DataFrame) and len(state) == 1:
         state = state.iloc[0]
     if not isinstance(state, pd.Series | pd.DataFrame):  # whose attributes are their labels
@@ -70,6 +75,10 @@ def outgoing_state(prepared: Prepared, at: int, state: Any) -> Array:
     if isinstance(state, Mapping | pd.Series) and names.has_names(state):
         cost = prepared.declared.sense * dict(state.items()).get("stage_cost", 0.0)
         state = _states_among(state, names, prepared.declared, at)
+        if fit is not None and (lags := fit.known_lags(at)):
+            known = lags | names.assign(state)
+            names.require(known)
+            state = [known[position] for position in range(len(known))]
     values, data = names.vector(state), StageData(stage)
     inside = values.clip(data.lower[stage.state], data.upper[stage.state])
     rounded = np.abs(inside - values) <= 1e-6 * (1 + np.abs(inside))  # by another solver
@@ -91,6 +100,8 @@ def known_values(graph: PolicyGraph, at: int, node: int | None) -> dict[int, flo
     stage, known = graph.stages[at], dict[int, float]()
     if node is not None:
         known.update(zip(stage.dependent.tolist(), graph.nodes[node].values, strict=True))
+        for factor in stage.node_noise.get(graph.nodes[node].name, ()):
+            known = {position: value for position, value in known.items() if position not in factor.positions}
     for factor in stage.noise:
         if (law := factor.law.finite()) is not None and len(law.points) == 1:
             known.update(zip(factor.positions.tolist(), law.points[0], strict=True))

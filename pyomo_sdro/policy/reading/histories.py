@@ -16,8 +16,8 @@ from pyomo_sdro.distributions.labels import counted, folded
 from pyomo_sdro.distributions.paths import ONLY, is_tidy, read_paths, without_probabilities
 from pyomo_sdro.errors import DataError, listing
 from pyomo_sdro.graph.names import Names, stage_labels
-from pyomo_sdro.graph.paths import Scenarios
-from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.graph.paths import FROM_ROOT, Scenarios, Start
+from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.policy.reading.arguments import known_values, random_names
 from pyomo_sdro.policy.reading.nodes import located
 from pyomo_sdro.policy.reading.rounds import written_out
@@ -31,27 +31,25 @@ class _History:
     nodes: dict[int, Any] = field(default_factory=dict)  # by stage, the name of each path's node
 
 
-def given(graph: PolicyGraph, table: Any) -> Scenarios:
+def given(graph: PolicyGraph, table: Any, start: Start = FROM_ROOT) -> Scenarios:
     """Read paths that cover all stages, or the random ones. With one random stage, a row may be one observation."""
-    if graph.cycle is not None:
-        finite, originals, table = written_out(graph, as_table(plain(table, "The paths")))
-        scenarios = given(finite, table)
-        return replace(scenarios, nodes=[originals[nodes] for nodes in scenarios.nodes])
-    reader = _Reader(graph, {at: random_names(stage) for at, stage in enumerate(graph.stages)})
+    finite, table = written_out(graph.observed, as_table(plain(table, "The paths")), start)
+    first_is_random = start.parent != ROOT or bool(finite.stages[0].noise) or len(finite.nodes[ROOT].children) > 1
+    reader = _Reader(finite, {at: random_names(stage) for at, stage in enumerate(finite.stages)}, first_is_random)
     history = reader.read(table)
     if not history.count:
         raise DataError("There are no paths to simulate.")
     points = []
-    for at, stage in enumerate(graph.stages):
+    for at, stage in enumerate(finite.stages):
         values = history.tables.get(at)
         if stage.random_names and values is not None and (at in reader.random or np.size(values)):
             points.append(reader.names[at].table(values))
         elif at in reader.random:
             raise DataError(f"The paths have no values for stage {stage.name}.")
         else:
-            known = known_values(graph, at, graph.layers[at][0])
+            known = known_values(finite, at, int(finite.nodes[ROOT].children[0]) if at == 0 else None)
             points.append(np.tile([known[position] for position in sorted(known)], (history.count, 1)))
-    scenarios = located(graph, points, [history.nodes.get(at) for at in range(len(points))])
+    scenarios = located(graph, points, [history.nodes.get(at) for at in range(len(points))], start)
     if history.probabilities is None:
         return scenarios
     weights = normalised(history.probabilities, "the paths")
@@ -61,10 +59,10 @@ def given(graph: PolicyGraph, table: Any) -> Scenarios:
 class _Reader:
     """Finds the values for some `names` of each stage in any layout of a table."""
 
-    def __init__(self, graph: PolicyGraph, names: dict[int, Names]) -> None:
+    def __init__(self, graph: PolicyGraph, names: dict[int, Names], first_is_random: bool) -> None:
         self._graph, self.names, self._stages = graph, names, stage_labels([stage.name for stage in graph.stages])
         having = [at for at in names if names[at].names]
-        self.random = [at for at in having if at > 0 or graph.stages[0].noise or len(graph.layers[0]) > 1]
+        self.random = [at for at in having if at > 0 or first_is_random]
         self._options = [list(range(len(graph.stages))), having, self.random]
 
     def read(self, table: Any) -> _History:
@@ -213,7 +211,7 @@ class _Reader:
             if is_probability(key) and not self._is_name(key):
                 history = _History(len(part), {}, numbers(part, "The probabilities of the paths"))
             else:
-                reader = _Reader(self._graph, {at: self._entries(key, at) for at in self.names})
+                reader = _Reader(self._graph, {at: self._entries(key, at) for at in self.names}, 0 in self.random)
                 if not any(names.names for names in reader.names.values()):
                     raise DataError(f"The paths have a table for {key!r}, which is neither a RandomVar nor a stage.")
                 history = reader.read(part)

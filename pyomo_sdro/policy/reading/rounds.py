@@ -1,4 +1,4 @@
-"""Given paths on a cycle, which may be of any length: they are read as paths of the cycle written out."""
+"""Given paths that run round a cycle, or begin in a later stage, are read on a graph of just their steps."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,40 +7,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdro.common.arrays import IntArray
 from pyomo_sdro.distributions.paths import is_tidy, read_paths
 from pyomo_sdro.errors import DataError
 from pyomo_sdro.graph.names import split
+from pyomo_sdro.graph.paths import Start
 from pyomo_sdro.graph.policy_graph import ROOT, Node, PolicyGraph
 from pyomo_sdro.policy.reading.arguments import random_names
 
 
-def written_out(graph: PolicyGraph, table: Any) -> tuple[PolicyGraph, IntArray, Any]:
-    """A finite graph that is as long as the paths, the original of each of its nodes, and the table to read on it.
+def written_out(graph: PolicyGraph, table: Any, start: Start) -> tuple[PolicyGraph, Any]:
+    """A finite graph that is as long as the paths, and the table to read on it.
 
     A table has one entry for each random step, unless it has a column `cycle`, or starts with a stage before them.
     """
-    assert graph.cycle is not None
+    if graph.cycle is None:
+        return (graph if start.parent == ROOT else _finite(graph, len(graph.stages) - start.stage, start)), table
     names = [stage.name for stage in graph.stages]
     if isinstance(table, pd.Series) and table.index.nlevels == 1:
         table = table.to_numpy()
     if isinstance(table, pd.DataFrame) and not is_tidy(table) and _names_values(graph, table.columns):
         table = table.reset_index(drop=True).assign(path=0, stage=[f"step {at}" for at in range(len(table))])
     if is_tidy(table) and "cycle" in table.columns and set(table["stage"].astype(str)) <= set(names):
-        positions = table["stage"].astype(str).map(names.index) + table["cycle"] * (len(names) - graph.cycle.start)
-        finite, originals = _finite(graph, int(positions.max()) + 1)
-        labels = [finite.stages[position].name for position in positions]
-        return finite, originals, table.drop(columns="cycle").assign(stage=labels)
-    labels = _labels(table)
-    first = graph.stages[0]
+        rounds = table["cycle"] - (0 if start.parent == ROOT else table["cycle"].min())
+        steps = table["stage"].astype(str).map(names.index) + rounds * (len(names) - graph.cycle.start) - start.stage
+        if steps.min() < 0:
+            raise DataError(f"The paths begin before stage {names[start.stage]}. Leave their earlier rows out.")
+        finite = _finite(graph, int(steps.max()) + 1, start)
+        return finite, table.drop(columns="cycle").assign(stage=[finite.stages[step].name for step in steps])
+    labels, first = _labels(table), graph.stages[0]
     random = np.array([bool(stage.random_names) for stage in graph.stages])
-    random[0] = bool(first.noise) or len(graph.layers[0]) > 1
     if not random[graph.cycle.start :].any():
         raise DataError("No stage of the cycle is random, so there are no paths to give. Pass a number, and stages=.")
-    if is_tidy(table) and str(labels[0]) in (first.name, split(first.name)[1]) and _is_blank(graph, table, labels[0]):
-        return *_finite(graph, len(labels)), table
-    stages = graph.unrolled(len(names) * (len(labels) + 1))[0]
-    return *_finite(graph, int(np.flatnonzero(random[stages])[len(labels) - 1]) + 1), table
+    if start.parent == ROOT and is_tidy(table):
+        if _continues_history(graph, table, labels[0]):
+            finite = _finite(graph, len(labels), start)
+            return finite, table.assign(stage=[finite.stages[labels.index(label)].name for label in table["stage"]])
+        if str(labels[0]) in (first.name, split(first.name)[1]) and _is_blank(graph, table, labels[0]):
+            return _finite(graph, len(labels), start), table
+    random = random[graph.unrolled(len(names) * (len(labels) + 1), start.stage)[0]]
+    if start.parent == ROOT:
+        random[0] = bool(first.noise) or len(graph.nodes[ROOT].children) > 1
+    return _finite(graph, int(np.flatnonzero(random)[len(labels) - 1]) + 1, start), table
+
+
+def _continues_history(graph: PolicyGraph, table: pd.DataFrame, label: Any) -> bool:
+    """Whether the rows with this label are stage 0 of a fitted process's `sample`: the history's last row."""
+    if graph.fit is None or "stage" not in table.columns or label != 0:
+        return False
+    rows, latest = table[table["stage"] == label], graph.fit.latest
+    own = [column for column in rows.columns if str(column) in latest]
+    return bool(own) and all((rows[column] == latest[str(column)]).all() for column in own)
 
 
 def _names_values(graph: PolicyGraph, columns: pd.Index) -> bool:
@@ -66,19 +82,19 @@ def _labels(table: Any) -> list[Any]:
     return list(paths.stages or range(len(paths.tables)))
 
 
-def _finite(graph: PolicyGraph, steps: int) -> tuple[PolicyGraph, IntArray]:
+def _finite(graph: PolicyGraph, steps: int, start: Start) -> PolicyGraph:
     """Stages that are numbered go on counting, so that a table's labels can name them."""
-    stages, nodes, originals, before = [], list[Node](), list[int](), [ROOT]
+    stages, nodes, before = [], list[Node](), [start.parent]
     component, index = split(graph.stages[-1].name)
-    for step, (at, returns) in enumerate(zip(*graph.unrolled(steps), strict=True)):
+    for step, (at, returns) in enumerate(zip(*graph.unrolled(steps, start.stage), strict=True)):
         stage, following = graph.stages[at], len(nodes) + len(before) - graph.layers[at][0]
         nodes += [replace(graph.nodes[n], stage=step - 1, children=graph.nodes[n].children + following) for n in before]
-        originals, before = originals + before, graph.layers[at]
+        before = graph.layers[at]
         if returns:
-            number = int(index) + step + 1 - len(graph.stages) if index and index.isdigit() else None
+            number = int(index) + start.stage + step + 1 - len(graph.stages) if index and index.isdigit() else None
             name = f"{stage.name} in cycle {returns}" if number is None else f"{component}[{number}]"
             local = (each.replace(f"{stage.name}.", f"{name}.", 1) for each in stage.random_names)
             stage = replace(stage, name=name, random_names=tuple(local))
         stages.append(stage)
     nodes += [replace(graph.nodes[n], stage=steps - 1, children=graph.nodes[n].children[:0]) for n in before]
-    return PolicyGraph(tuple(stages), tuple(nodes), graph.sense), np.array(originals + before)
+    return PolicyGraph(tuple(stages), tuple(nodes), graph.sense)

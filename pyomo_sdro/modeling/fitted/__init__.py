@@ -1,0 +1,1 @@
+"""The components that are fitted to a history."""
