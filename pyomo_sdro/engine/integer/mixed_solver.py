@@ -16,7 +16,7 @@ from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 _MOST_ROWS = 300  # beyond which HiGHS's presolve and cutting planes are worth their set-up
 _WORK = 6_000_000  # nodes times the size of the program, before HiGHS is asked
 _MOST_OPEN = 2000
-_GAP = 1e-7
+_GAP = 2e-8
 _Answer = tuple[int, float, float, Array]  # one member's `MixedSolutions`
 
 

@@ -29,9 +29,8 @@ def state_box(problem: TwoStage, cutoff: float = np.inf) -> StateBox:
     for place in np.flatnonzero(~integer | (upper - lower > 1)):
         column = int(stage.state[place])
         for sign, side in ((1.0, lower), (-1.0, upper)):
-            problem.model.check()
             model.changeColCost(column, sign)
-            if highs.run(model) == highs.OPTIMAL:
+            if highs.run(model, problem.model.check) == highs.OPTIMAL:
                 side[place] = sign * model.getObjectiveValue()
         model.changeColCost(column, 0.0)
     return StateBox(

@@ -27,8 +27,8 @@ class Master:
 
     def __init__(self, program: LinearProgram, pool: CutPool, metric: Array) -> None:
         self.program, self._pool, self.metric = program, pool, metric
-        self._dense = len(program.cost) * (len(program.cost) + len(program.row_lower)) <= _MOST_DENSE
-        self._rows = program.matrix.toarray() if self._dense else program.matrix
+        self.dense = len(program.cost) * (len(program.cost) + len(program.row_lower)) <= _MOST_DENSE
+        self._rows = program.matrix.toarray() if self.dense else program.matrix
         self._lower = np.concatenate([program.lower, program.row_lower])
         self._upper = np.concatenate([program.upper, program.row_upper])
         self._feasibility_cuts = 0
@@ -43,9 +43,9 @@ class Master:
     def _follow_pool(self) -> None:
         if len(self._pool.reasons) > self._feasibility_cuts:
             matrix, lower = (part[self._feasibility_cuts :] for part in self._pool.feasibility())
-            stack = np.vstack if self._dense else sparse.vstack
+            stack = np.vstack if self.dense else sparse.vstack
             self._rows = stack(
-                [self._rows, self.widen(matrix) if self._dense else sparse.csr_array(self.widen(matrix))]
+                [self._rows, self.widen(matrix) if self.dense else sparse.csr_array(self.widen(matrix))]
             )
             self._lower, self._upper = (
                 np.append(self._lower, lower),
@@ -84,7 +84,7 @@ class Master:
 
         DAQP needs curvature in that variable too. It only acts like a slightly higher proximal weight.
         """
-        if not self._dense or not len(centre):
+        if not self.dense or not len(centre):
             return None
         columns, extra, (below, above) = len(centre), int(pull is not None), self._room(centre)
         lengths = np.maximum(np.sqrt((slopes**2).sum(axis=1) + extra), 1e-12)

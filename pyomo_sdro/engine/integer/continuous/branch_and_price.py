@@ -16,7 +16,7 @@ from pyomo_sdro.engine.control.verdicts import Infeasible
 from pyomo_sdro.engine.integer.continuous.copies import Copies
 from pyomo_sdro.engine.integer.continuous.lower_model import LowerModel
 from pyomo_sdro.engine.integer.continuous.mixtures import Mixed, MixtureMaster, Points
-from pyomo_sdro.engine.integer.continuous.repair import completed, repaired
+from pyomo_sdro.engine.integer.continuous.repair import completed, repaired, rounded
 from pyomo_sdro.engine.integer.continuous.trust_region import TrustRegion
 from pyomo_sdro.engine.integer.lagrangian import Priced, StateBox
 from pyomo_sdro.engine.integer.recourse import IntegerRecourse
@@ -26,6 +26,7 @@ from pyomo_sdro.engine.two_stage.problem import TwoStage
 from pyomo_sdro.risk.oracle import Weights
 
 _MOST_ROUNDS = 100  # of pricing, in one part
+_MOST_LINKS = 300_000  # outcomes times copies
 _INHERITED = 8  # points for each outcome, on average, that a part hands to its halves
 
 
@@ -70,8 +71,10 @@ class BranchAndPrice:
                 due, earlier = 2 * rounds, gap
 
     def _root(self, cheap: Minorants) -> list[Part]:
-        """The box of all decisions that can beat the incumbent, unless it has no end."""
+        """The box of all decisions that can beat the incumbent, unless it has no end or the master would be too large."""
         problem, first, (_, columns, constraining) = self._problem, self._problem.master.program, self._copies
+        if len(self._all) * len(columns) > _MOST_LINKS:
+            return []
         lower, upper = first.lower.copy(), first.upper.copy()
         lower[first.shared], upper[first.shared] = state_box(problem, self._run.found.objective)
         if not np.isfinite(widths := (upper - lower)[columns][constraining]).all():
@@ -80,8 +83,8 @@ class BranchAndPrice:
         slopes = np.pad(slopes, ((0, 0), (0, len(columns) - slopes.shape[1])))
         radii = (np.abs(slopes).mean(axis=0) + np.abs(first.cost[columns])) * constraining * 0.5
         radii[constraining] += 1e-3 * (1 + np.abs(values).mean()) / np.maximum(widths, 1e-3)
-        region, nothing = TrustRegion(slopes, np.tile(radii, (len(values), 1))), Points(self._all, slopes, values)
-        nothing, weights = nothing.only(self._all < 0), [self._recourse.branching.weigh(values)]
+        region, weights = TrustRegion(slopes, np.tile(radii, (len(values), 1))), [self._recourse.branching.weigh(values)]
+        nothing = Points(self._all[:0], slopes[:0], values[:0])
         return [Part(self._run.found.bound, next(self._numbers), lower, upper, region, nothing, weights)]
 
     def _raise_bound(self, current: float) -> None:
@@ -119,8 +122,7 @@ class BranchAndPrice:
         below = LowerModel(self._problem, self._copies.columns, part.lower, part.upper)
         below.add(intercepts, part.region.centre)
         for rounds in itertools.count(1):
-            master.trust(part.region)
-            if (mixed := master.solve()) is None:
+            if (mixed := master.solve(part.region)) is None:
                 return None
             priced, weighed = self._pricing.price(self._all, mixed.slopes, box, mixed.cutoffs), mixed.weights > 0
             shortfalls = np.minimum(priced.intercepts[weighed] - mixed.cutoffs[weighed], 0.0)
@@ -145,8 +147,8 @@ class BranchAndPrice:
 
     def _try(self, mixed: Mixed, intercepts: Array, box: StateBox) -> None:
         problem, copies = self._problem, self._copies
-        rounded = np.where(problem.stage.integer, mixed.decision.round(), mixed.decision)
-        for wanted in repaired(problem, copies, self._pricing, rounded, mixed, box), rounded:
+        whole = rounded(problem, mixed.decision)
+        for wanted in repaired(problem, copies, self._pricing, whole, mixed, box), whole:
             decision = completed(problem, copies, wanted, mixed)
             if decision is not None and decision.tobytes() not in self._evaluated:
                 self._evaluated.add(decision.tobytes())
@@ -158,11 +160,12 @@ class BranchAndPrice:
         integer, decision, points = self._problem.stage.integer, mixed.decision, master.points
         fractions = np.abs(decision - decision.round()) * integer
         away = np.abs(points.states - decision[self._copies.columns]) * self._copies.constraining
-        spread = (mixed.shares * (mixed.shares > 1e-9) * mixed.weights[points.outcomes]) @ (away * (away > 1e-7))
+        weights = mixed.weights + 0.1 / len(self._all)  # one without weight may gain some once it cannot mix
+        spread = (mixed.shares * (mixed.shares > 1e-9) * weights[points.outcomes]) @ (away * (away > 1e-7))
         if fractions.max(initial=0.0) > 1e-6:
             column = int(fractions.argmax())
         elif spread.any():
-            column = int(self._copies.columns[np.argmax(spread * (mixed.weights @ np.abs(mixed.slopes) + 1e-9))])
+            column = int(self._copies.columns[np.argmax(spread * (weights @ np.abs(mixed.slopes) + 1e-9))])
         else:
             return False
         lower, upper, low, high = part.lower.copy(), part.upper.copy(), part.lower[column], part.upper[column]

@@ -73,9 +73,8 @@ class MixtureMaster:
             np.append(sides, first.row_lower),
             np.append(sides, first.row_upper),
             presolve="off",
-            simplex_strategy=4,  # the primal method, because new points and prices leave the basis feasible
         )
-        self._first_cut, self._centre = matrix.shape[0], np.zeros(self._shape)
+        self._first_cut = matrix.shape[0]
         self.points, self.weights = points.only(np.zeros(len(points.values), dtype=bool)), list[Weights]()
         self.add(points)
         for each in weights:
@@ -103,21 +102,22 @@ class MixtureMaster:
         highs.add_rows(self._model, sparse.csr_array(row[None]), np.array([weights.offset]), np.array([np.inf]))
         self.weights.append(weights)
 
-    def trust(self, region: TrustRegion) -> None:
-        centre, radii = region
-        prices, self._centre = np.append(-(centre + radii), centre - radii), centre
+    def _trust(self, region: TrustRegion) -> None:
+        prices = np.append(-(region.centre + region.radii), region.centre - region.radii)
         rows = self._links + self._shape[0] + self._miss_outcomes
         for column, (row, price) in enumerate(zip(rows.tolist(), prices.tolist(), strict=True), self._first_miss):
             self._model.changeCoeff(row, column, price)
 
-    def solve(self) -> Mixed | None:
-        """None if the first stage is infeasible."""
+    def solve(self, region: TrustRegion) -> Mixed | None:
+        """None if the first stage is infeasible. An outcome without weight has no duals, and follows its misses."""
+        self._trust(region)
         model, count = self._model, self._shape[0]
         for remaining in range(20, -1, -1):
             if (verdict := highs.run(model, self._problem.model.check)) == highs.INFEASIBLE:
                 return None
             if verdict != highs.OPTIMAL:
                 raise NumericalError("A part of the first stage seems unbounded, although the whole is not.")
+            highs.set_options(model, simplex_strategy=4)  # primal from now on, for new points leave the basis feasible
             solution = model.getSolution()
             primal = np.array(solution.col_value)
             worst = self._branching.weigh(primal[self._future + 1 : self._first_miss])
@@ -127,13 +127,14 @@ class MixtureMaster:
         links, sums, weights = np.split(np.array(solution.row_dual), self._links + count * np.arange(3))[:3]
         weighed = weights > 1e-10
         divisor = np.where(weighed, weights, 1.0)
-        misses = primal[self._first_miss : self._first_point].reshape(2, *self._shape).sum(axis=0)
+        above, below = primal[self._first_miss : self._first_point].reshape(2, *self._shape)
+        misses = np.sign(above - below) * (np.abs(above - below) > 1e-7)
         return Mixed(
             model.getObjectiveValue() + self._problem.constant,
             primal[: self._future],
             primal[self._first_point :],
             weights * weighed,
-            np.where(weighed[:, None], -links.reshape(self._shape) / divisor[:, None], self._centre),
+            np.where(weighed[:, None], -links.reshape(self._shape) / divisor[:, None], region.centre + misses * region.radii),
             np.where(weighed, sums / divisor, np.inf),
-            (misses[weighed] > 1e-7).any(axis=0),
+            misses.any(axis=0),
         )

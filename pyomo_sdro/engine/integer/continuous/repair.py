@@ -13,6 +13,15 @@ from pyomo_sdro.engine.two_stage.problem import TwoStage
 _MOST_MOVES = 20
 
 
+def rounded(problem: TwoStage, decision: Array) -> Array:
+    """Round the integers, and move the other variables as little as they then must."""
+    integer = problem.stage.integer
+    whole = np.where(integer, decision.round(), decision)
+    held = np.eye(len(decision))[integer] if problem.master.dense else np.zeros((0, len(decision)))
+    move = problem.master.project(whole, np.vstack([held, -held]), np.append(held @ whole, -held @ whole))
+    return whole if move is None else np.where(integer, whole, move.decision)
+
+
 def repaired(
     problem: TwoStage, copies: Copies, pricing: IntegerRecourse, decision: Array, mixed: Mixed, box: StateBox
 ) -> Array:
