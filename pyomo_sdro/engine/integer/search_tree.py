@@ -103,7 +103,7 @@ class SearchTree:
         return Node(self._run.found.bound, next(self._numbers), self._master.lower, self._master.upper)
 
     def _hand_over(self) -> Node:
-        """Many nodes without a new cut show a first stage that is hard by itself, and needs HiGHS's own cuts."""
+        """Many nodes without a candidate show a first stage that is hard by itself, and needs HiGHS's own cuts."""
         self._master.keep_integrality()
         self._open, self._mixed = [], True
         return self._root()
@@ -136,7 +136,7 @@ class SearchTree:
     def _relax(self, node: Node) -> Relaxed:
         """Solve the node's master, and again if the stored minorants give a cut that closes much of its gap."""
         upper, relaxed = self._target, self._master.solve(node.lower, node.upper)
-        worthwhile = 0.3 * (upper - relaxed.bound) if np.isfinite(upper) else 0.0
+        worthwhile = 0.3 * (upper - relaxed.bound) if np.isfinite(upper) else 0.01 * abs(relaxed.bound)
         if relaxed.bound < upper and not self._mixed and self._cheap_cut(relaxed.decision, worthwhile):
             relaxed = self._master.solve(node.lower, node.upper)
         if node.branch is not None and np.isfinite(rise := min(relaxed.bound, upper) - node.bound):
@@ -152,7 +152,8 @@ class SearchTree:
         if height - self._problem.pool.minorant_at(state) <= worthwhile + 1e-7 + 1e-10 * abs(height):
             return False
         self._problem.pool.add_minorant(height - float(slope @ state), slope)
-        self._idle = 0
+        if self._problem.stage.declared_rows <= 1:  # with a budget at most, only the cuts can make it hard
+            self._idle = 0
         return True
 
     def _dive(self, node: Node, share: float) -> Node | None:
@@ -204,9 +205,15 @@ class SearchTree:
                 cut = self._evaluate(candidate)
             elif candidate.value < self._target:
                 self._favourite = candidate
+                self._guess(decision)
         self._idle = 0
         self._run.end_iteration(problem.model.lp_solves)
         return cut or found.objective < before
+
+    def _guess(self, decision: Array | None) -> None:
+        """Until some decision's value is known, a run that is cut short returns this one."""
+        if self._run.found.objective == np.inf:
+            self._run.found.plan = {} if decision is None else self._problem.plan(decision)
 
     def _secure(self) -> None:
         """Evaluate the favourite now and then, so that a run which is cut short has a decision with its value."""
@@ -226,11 +233,10 @@ class SearchTree:
         if decision.tobytes() in self._evaluated:
             return False
         self._evaluated.add(decision.tobytes())
-        if self._run.found.objective == np.inf:  # until its value is known, it is still the best guess
-            self._run.found.plan = self._problem.plan(decision)
+        self._guess(decision)
         evaluation = recourse.evaluate(decision, solutions.values)
-        if evaluation.reason and self._run.found.objective == np.inf:
-            self._run.found.plan = {}
+        if evaluation.reason:
+            self._guess(None)
         if self.uncounted.any():
             return False
         if evaluation.reason:
