@@ -44,9 +44,7 @@ class Master:
         if len(self._pool.reasons) > self._feasibility_cuts:
             matrix, lower = (part[self._feasibility_cuts :] for part in self._pool.feasibility())
             stack = np.vstack if self.dense else sparse.vstack
-            self._rows = stack(
-                [self._rows, self.widen(matrix) if self.dense else sparse.csr_array(self.widen(matrix))]
-            )
+            self._rows = stack([self._rows, self.widen(matrix) if self.dense else sparse.csr_array(self.widen(matrix))])
             self._lower, self._upper = (
                 np.append(self._lower, lower),
                 np.append(self._upper, np.full(len(lower), np.inf)),

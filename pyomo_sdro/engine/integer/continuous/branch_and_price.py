@@ -71,7 +71,7 @@ class BranchAndPrice:
                 due, earlier = 2 * rounds, gap
 
     def _root(self, cheap: Minorants) -> list[Part]:
-        """The box of all decisions that can beat the incumbent, unless it has no end or the master would be too large."""
+        """The box of all decisions that can beat the incumbent, unless it has no end or the master is too large."""
         problem, first, (_, columns, constraining) = self._problem, self._problem.master.program, self._copies
         if len(self._all) * len(columns) > _MOST_LINKS:
             return []
@@ -83,7 +83,10 @@ class BranchAndPrice:
         slopes = np.pad(slopes, ((0, 0), (0, len(columns) - slopes.shape[1])))
         radii = (np.abs(slopes).mean(axis=0) + np.abs(first.cost[columns])) * constraining * 0.5
         radii[constraining] += 1e-3 * (1 + np.abs(values).mean()) / np.maximum(widths, 1e-3)
-        region, weights = TrustRegion(slopes, np.tile(radii, (len(values), 1))), [self._recourse.branching.weigh(values)]
+        region, weights = (
+            TrustRegion(slopes, np.tile(radii, (len(values), 1))),
+            [self._recourse.branching.weigh(values)],
+        )
         nothing = Points(self._all[:0], slopes[:0], values[:0])
         return [Part(self._run.found.bound, next(self._numbers), lower, upper, region, nothing, weights)]
 

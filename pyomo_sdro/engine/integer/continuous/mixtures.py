@@ -134,7 +134,9 @@ class MixtureMaster:
             primal[: self._future],
             primal[self._first_point :],
             weights * weighed,
-            np.where(weighed[:, None], -links.reshape(self._shape) / divisor[:, None], region.centre + misses * region.radii),
+            np.where(
+                weighed[:, None], -links.reshape(self._shape) / divisor[:, None], region.centre + misses * region.radii
+            ),
             np.where(weighed, sums / divisor, np.inf),
             misses.any(axis=0),
         )
