@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdro.common.arrays import IntArray
+from pyomo_sdro.common.arrays import IntArray, distinct_rows
 from pyomo_sdro.drivers.choice import objection
 from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.registry import drivers
@@ -35,7 +35,7 @@ def confirm(verdict: Unbounded, driver: Driver, model: ValueModel, run: Run) -> 
         whole = graph if listable(graph) else sampled(graph, 200, run.settings.seed)
         felt = _unbounded_as_a_whole(value_model(whole, quiet.settings, model.magnitude, run.check))
     else:
-        felt = _reaches_root(graph, verdict.node, verdict.outcomes)
+        felt = _reaches_root(model, verdict.node, verdict.outcomes)
     if not felt:
         request = Request(graph)
         others = [each.name for each in drivers() if each.looks_ahead and objection(each, request) is None]
@@ -49,18 +49,29 @@ def _unbounded_as_a_whole(model: ValueModel) -> bool:
     try:
         Passes(model, model.search_generator()).bound()
     except Unbounded as verdict:
-        return verdict.outcomes is None or _reaches_root(model.graph, verdict.node, verdict.outcomes)
+        return verdict.outcomes is None or _reaches_root(model, verdict.node, verdict.outcomes)
     return False
 
 
-def _reaches_root(graph: PolicyGraph, node: int, members: IntArray) -> bool:
+def _reaches_root(model: ValueModel, node: int, members: IntArray) -> bool:
     """Whether these outcomes after a node, at a cost of minus infinity, drag the whole objective down."""
-    lost = {node} if _gives_weight(graph, node, members) else set()
+    graph = model.graph
+    lost = {node} if _gives_weight(graph, node, _as_declared(model, node, members)) else set()
     for index in range(node - 1, -1, -1):
         if not lost.isdisjoint(graph.nodes[index].children.tolist()):
             leading = np.flatnonzero(np.isin(list_outcomes(graph, index).nodes, list(lost)))
             lost |= {index} if _gives_weight(graph, index, leading) else set()
     return ROOT in lost
+
+
+def _as_declared(model: ValueModel, node: int, members: IntArray) -> IntArray:
+    """The places of these outcomes among the declared ones. A ball or a sample lists others, and in its own order."""
+    branching, declared = model.branching(node), list_outcomes(model.graph, node)
+    own, all_declared = (
+        np.column_stack([each.points, each.nodes * (not branching.last)]) for each in (branching.outcomes, declared)
+    )
+    groups = distinct_rows(np.vstack([all_declared, own[members]]))[1]
+    return np.flatnonzero(np.isin(groups[: len(all_declared)], groups[len(all_declared) :]))
 
 
 def _gives_weight(graph: PolicyGraph, node: int, members: IntArray) -> bool:

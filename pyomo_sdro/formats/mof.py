@@ -72,7 +72,7 @@ def read_subproblem(source: Json) -> Subproblem:
     if problem.sense not in ("min", "max", "feasibility"):
         raise objective.error("the sense must be min, max or feasibility.")
     if problem.sense != "feasibility":
-        problem.objective = _scalar(problem, objective.get("function"))
+        problem.objective = _scalar(problem, objective.get("function"), is_objective=True)
     decisions = set(problem.decisions)
     for number, constraint in enumerate(model.get("constraints"), start=1):
         _add_constraint(problem, constraint, constraint.get("name", "").text() or f"c{number}", decisions)
@@ -83,7 +83,7 @@ def _add(function: Function, term: Term, value: float) -> None:
     function[term] = function.get(term, 0.0) + value
 
 
-def _scalar(problem: Subproblem, source: Json) -> Function:
+def _scalar(problem: Subproblem, source: Json, is_objective: bool = False) -> Function:
     kind, function = source.get("type").text(), Function()
     if kind == "Variable":
         return {(problem.known(source.get("name")),): 1.0}
@@ -94,9 +94,10 @@ def _scalar(problem: Subproblem, source: Json) -> Function:
         _add(function, (problem.known(term.get("variable")),), term.get("coefficient").number())
     for term in source.get("quadratic_terms") if kind == "ScalarQuadraticFunction" else ():
         pair = tuple(sorted(problem.known(term.get(key)) for key in ("variable_1", "variable_2")))
-        if not set(pair) & set(problem.random):
+        if not (is_objective or set(pair) & set(problem.random)):
             raise term.error(
-                f"the product of {pair[0]} and {pair[1]} is not linear. One of them must be a random variable."
+                f"the product of {pair[0]} and {pair[1]} is not linear. Outside the objective, one of them must be a "
+                "random variable."
             )
         _add(
             function, pair, term.get("coefficient").number() / (2 if pair[0] == pair[1] else 1)

@@ -29,6 +29,8 @@ def write_smps(model: Any, path: PathLike, samples: int | None = None, seed: int
     graph, path = exportable(model, "SMPS", samples, seed), Path(path)
     if graph.cycle is not None:
         raise FormatError("SMPS cannot hold a Cycle. Write StochOptFormat instead.")
+    if squares := [stage.columns[column] for stage in graph.stages for column in stage.squares.columns]:
+        raise FormatError(f"SMPS cannot hold a quadratic cost, such as {squares[0]}. Write StochOptFormat instead.")
     core = path if path.suffix.lower() in CORE else path.with_name(f"{path.name}.cor")
     writer = _Writer(graph)
     dependent = any(len(layer) > 1 for layer in graph.layers)

@@ -1,12 +1,14 @@
 """Write a model as StochOptFormat 1."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_sdro.common.text import PathLike, replacing
+from pyomo_sdro.errors import FormatError
 from pyomo_sdro.formats.export import Number, Table, Unique, exportable, short_name, unlistable
 from pyomo_sdro.graph.outcomes import all_factors, list_outcomes, noise_size
 from pyomo_sdro.graph.policy_graph import ROOT, Node, PolicyGraph
@@ -101,11 +103,24 @@ class _Subproblem:
                 "variables": [{"name": name} for name in (*own, *ins, *spare, *self.random)],
                 "objective": {
                     "sense": "min" if sense > 0 else "max",
-                    "function": self._function(table.cost, table.constant, sense, sense),
+                    "function": self._objective(stage, table, sense),
                 },
                 "constraints": constraints,
             },
         }
+
+    def _objective(self, stage: StageProblem, table: Table, sense: int) -> dict[str, Any]:
+        """A square's own column is left without a cost. The format halves the coefficient of a square."""
+        cost, squares = dict(table.cost), []
+        for form, column in zip(stage.squares.forms.tolist(), stage.squares.columns.tolist(), strict=True):
+            if not isinstance(weight := cost.pop(column, 0.0), float):
+                raise FormatError(
+                    f"StochOptFormat cannot hold the random weight of {stage.columns[column]} in stage {stage.name}: "
+                    "its objectives multiply at most two values."
+                )
+            name = self._columns[form]
+            squares.append({"variable_1": name, "variable_2": name, "coefficient": 2 * sense * weight})
+        return self._function(cost, table.constant, sense, sense, squares)
 
     def _parts(self, number: Number, sign: float) -> tuple[float, list[tuple[str, float]]]:
         """A number's constant part, and its multiples of random variables."""
@@ -117,10 +132,10 @@ class _Subproblem:
         ]
 
     def _function(
-        self, terms: dict[int, Number], constant: Number, sign: float, constant_sign: float
+        self, terms: dict[int, Number], constant: Number, sign: float, constant_sign: float, squares: Iterable[Any] = ()
     ) -> dict[str, Any]:
         value, affine = self._parts(constant, constant_sign)
-        quadratic = []
+        quadratic = list(squares)
         for column, number in terms.items():
             plain, random = self._parts(number, sign)
             affine += [(self._columns[column], plain)] * bool(plain)

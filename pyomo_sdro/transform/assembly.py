@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pyomo_sdro.errors import ModelError
 from pyomo_sdro.graph.formula import Formulas, Program
+from pyomo_sdro.graph.squares import Squares
 from pyomo_sdro.graph.stage import Kind, RandomEntries, StageProblem
 from pyomo_sdro.transform.polynomial import Polynomial, Scalar, add, program
 
@@ -41,6 +42,7 @@ class Draft:
     helper_rows: list[Row] = field(default_factory=list)
     cost: dict[Hashable, Scalar] = field(default_factory=dict)
     constant: Scalar = 0.0
+    squares: dict[Hashable, Hashable] = field(default_factory=dict)  # the column that holds each column's square
 
     def add_cost(self, key: Hashable, coefficient: Scalar) -> None:
         self.cost[key] = add(self.cost.get(key, 0.0), coefficient)
@@ -80,6 +82,7 @@ class Draft:
             matrix.append((1.0, len(rows), place[key]))
             technology.append((-1.0, len(rows), before[key]))
             rows.append(Row(f"the carrying of {incoming_names[before[key]]}", {}, 0.0, 0.0))
+        forms, squares = np.array([(place[a], place[b]) for a, b in self.squares.items()], np.int64).reshape(-1, 2).T
         return StageProblem(
             name=self.name,
             columns=tuple(column.name for column in columns),
@@ -98,6 +101,7 @@ class Draft:
             constant=filler.number(self.constant, Kind.CONSTANT, -1, -1, f"the objective of stage {self.name}"),
             state=np.array([place[key] for key in outgoing], dtype=np.int64),
             entries=filler.entries(),
+            squares=Squares(forms.copy(), squares.copy(), np.ones(len(forms))),
             **rest,
         )
 

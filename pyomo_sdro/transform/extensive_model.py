@@ -18,7 +18,7 @@ from pyomo_sdro.transform.decompose import decompose
     "sdro.extensive_form", doc="Write a stochastic model out as one deterministic model."
 )
 class ExtensiveFormTransformation(pyo.Transformation):
-    """`create_using(model, samples=None, seed=0)` gives a linear model for any solver.
+    """`create_using(model, samples=None, seed=0)` gives a linear model for any solver, or a convex quadratic one.
 
     Its `decision[name, copy]` is the variable of that full name in one history of its stage, counted from zero.
     """
@@ -76,7 +76,15 @@ def _written(form: ExtensiveForm, sense: int, name: str) -> Any:
         if (lower > -np.inf or upper < np.inf) and (span.stop > span.start or not lower <= 0 <= upper):
             body = linear(matrix.indices[span], matrix.data[span])
             plain.rows.add(body == lower if lower == upper else (lower, body, upper))
-    priced = np.flatnonzero(form.cost)
-    objective = linear(priced, sense * form.cost[priced]) + sense * form.offset
+    # A square goes straight into the objective, unless a risk measure's rows need its column.
+    cost, in_rows, squares = sense * form.cost, set(matrix.indices.tolist()), []
+    for base, column in zip(form.squares.forms.tolist(), form.squares.columns.tolist(), strict=True):
+        if column in in_rows:
+            plain.rows.add(variables[base] ** 2 <= variables[column])
+        else:
+            squares.append(float(cost[column]) * variables[base] ** 2)
+            cost[column] = 0.0
+    priced = np.flatnonzero(cost)
+    objective = linear(priced, cost[priced]) + sense * form.offset + pyo.quicksum(squares)
     plain.objective = pyo.Objective(expr=objective, sense=pyo.minimize if sense > 0 else pyo.maximize)
     return plain

@@ -1,7 +1,10 @@
-"""Walk a Pyomo expression once, into a linear form whose numbers may be random."""
+"""Walk a Pyomo expression once, into a linear form whose numbers may be random.
+
+In an objective, the product of two linear forms counts as one more variable.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import numeric_expr as numeric
@@ -34,6 +37,11 @@ class Linear:
         return Linear(multiply(factor, self.constant), {key: value for key, value in terms.items() if value != 0})
 
 
+class Product(NamedTuple):
+    left: Linear
+    right: Linear
+
+
 def total(parts: list[Linear]) -> Linear:
     terms: dict[int, Scalar] = {}
     for part in parts:
@@ -51,6 +59,15 @@ class Walker(StreamBasedExpressionVisitor):
         self._owner: Any = None
         self.variables: dict[int, Any] = {}
         self.random_seen: set[int] = set()
+        self._products: dict[int, Product] | None = None  # by their ids, while an objective is walked
+
+    def quadratic(self, expression: Any, owner: Any) -> tuple[Linear, dict[int, Product]]:
+        """A linear form in the variables and in these products."""
+        self._products = {}
+        try:
+            return self.linear(expression, owner), self._products
+        finally:
+            self._products = None
 
     def linear(self, expression: Any, owner: Any) -> Linear:
         """The owner is the constraint, objective or variable to name in errors."""
@@ -63,7 +80,7 @@ class Walker(StreamBasedExpressionVisitor):
     def _inner(self, expression: Any) -> Linear:
         """Walk an expression in the middle of another's walk."""
         walker = Walker(self._layout)
-        walker.variables, walker.random_seen = self.variables, self.random_seen
+        walker.variables, walker.random_seen, walker._products = self.variables, self.random_seen, self._products
         return walker.linear(expression, self._owner)
 
     def beforeChild(self, node: Any, child: Any, position: int) -> tuple[bool, Linear | None]:
@@ -117,12 +134,27 @@ class Walker(StreamBasedExpressionVisitor):
             return self._choice(*parts)
         if isinstance(node, numeric.PowExpression) and not parts[1].terms and parts[1].constant in (0, 1):
             return parts[0] if parts[1].constant == 1 else Linear(1.0, {})
-        if names := list(dict.fromkeys(self.variables[key].name for part in parts for key in part.terms)):
-            raise UnsupportedError(
-                f"{self._owner.name} is not linear in {listing(names)}: it holds {_short(node)}. "
-                "Fix one of the variables, or write it in linear form."
-            )
+        if any(part.terms for part in parts):
+            return self._product(node, parts)
         return Linear(self._function(node, [part.constant for part in parts]), {})
+
+    def _product(self, node: Any, parts: list[Linear]) -> Linear:
+        """Refuse anything else that is not linear."""
+        squared = isinstance(node, numeric.PowExpression) and parts[1] == Linear(2.0, {})
+        products, keys = self._products or {}, [key for part in parts for key in part.terms]
+        quadratic = (squared or isinstance(node, numeric.ProductExpression)) and not any(
+            key in products for key in keys
+        )
+        if quadratic and self._products is not None:
+            product = Product(parts[0], parts[0 if squared else 1])
+            self._products[id(product)] = product
+            return Linear(0.0, {id(product): 1.0})
+        keys += [inner for key in keys for factor in products.get(key, ()) for inner in factor.terms]
+        names = list(dict.fromkeys(self.variables[key].name for key in keys if key not in products))
+        raise UnsupportedError(
+            f"{self._owner.name} is not linear in {listing(names)}: it holds {_short(node)}. Fix one of the variables, "
+            "or write it in linear form. Only an objective may be quadratic, and none may be of a higher degree."
+        )
 
     def _choice(self, condition: Linear, then: Linear, otherwise: Linear) -> Linear:
         if not isinstance(condition.constant, Polynomial):

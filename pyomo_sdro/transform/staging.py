@@ -23,6 +23,7 @@ from pyomo_sdro.transform.polynomial import (
     numbers,
     renumbered,
 )
+from pyomo_sdro.transform.quadratic import NotConvex, Square, as_squares
 from pyomo_sdro.transform.returning import Returning
 from pyomo_sdro.transform.running_sums import is_worth_summing, signature
 
@@ -220,7 +221,7 @@ class Staging:
             raise ModelError(f"{senses[1]} minimises, but {senses[-1]} maximises. All objectives need one sense.")
         sense = next(iter(senses), 1)
         for place, objective in objectives:
-            linear = self.walker.linear(objective.expr, objective).times(float(sense))
+            linear, squares = self._read_objective(objective, sense)
             first = min([1, *map(self._place, self.walker.variables)]) if place == OUTSIDE else place
             for stage, part in (self._by_stage(linear, first) if place == OUTSIDE else {place: linear}).items():
                 draft = self.drafts[stage]
@@ -228,7 +229,46 @@ class Staging:
                 draft.constant = add(draft.constant, constant)
                 for key, coefficient in (self._terms(part.terms, stage, objective) | carried).items():
                     draft.add_cost(key, coefficient)
+            for square in squares:
+                self._add_square(square, objective, self._last_stage(square, first) if place == OUTSIDE else place)
         return sense
+
+    def _read_objective(self, objective: Any, sense: int) -> tuple[Linear, list[Square]]:
+        whole, products = self.walker.quadratic(objective.expr, objective)
+        whole = whole.times(float(sense))
+        try:
+            return as_squares(whole, products, self._place) if products else (whole, [])
+        except NotConvex as fault:
+            names = listing([self.walker.variables[key].name for key in fault.keys])
+            shape, sign = ("convex", "add") if sense > 0 else ("concave", "subtract")
+            raise UnsupportedError(
+                f"{objective.name} {'cannot be shown to be' if fault.random else 'is not'} {shape} in {names}. Fix one "
+                f"variable of each product, or write the objective so that it only {sign}s squares of linear terms."
+            ) from None
+
+    def _last_stage(self, square: Square, first: int) -> int:
+        scalars = [square.weight, square.form.constant, *square.form.terms.values()]
+        random = [latest(monomial) for scalar in scalars for monomial, _ in monomials(scalar)]
+        return max([first, *random, *map(self._place, square.form.terms)])
+
+    def _add_square(self, square: Square, owner: Any, place: int) -> None:
+        """A column for the square, and one for its form unless that is a variable of this stage."""
+        (weight, form), draft = square, self.drafts[place]
+        names = listing([self.walker.variables[key].name for key in form.terms], 3)
+        key = next(iter(form.terms))
+        self._terms({key: weight}, place, owner)  # which refuses a weight of another stage
+        if form != Linear(0.0, {key: 1.0}) or self._place(key) != place:
+            names = f"term {len(draft.squares) + 1} in {names}"
+            key = self._helper_column(Column(names), place)
+            self._add_row(owner, total([form, Linear(0.0, {key: -1.0})]), 0.0, 0.0, place, f"the value of {names}")
+        if key not in draft.squares:
+            draft.squares[key] = self._helper_column(Column(f"the square of {names}", 0.0), place)
+        draft.add_cost(draft.squares[key], weight)
+
+    def _helper_column(self, column: Column, place: int) -> int:
+        """Its key is its own id, which no variable has."""
+        self._owner[id(column)], self.drafts[place].helper_columns[id(column)] = place, column
+        return id(column)
 
     def _by_stage(self, linear: Linear, first: int) -> dict[int, Linear]:
         """Give each term to the latest stage that it mentions, and a plain number to the stage `first`."""

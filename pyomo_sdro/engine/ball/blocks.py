@@ -75,6 +75,7 @@ def _components(recourse: Recourse) -> tuple[IntArray, IntArray]:
         (first_row + matrix.row, matrix.col),
         (first_row + entries.row[random], entries.column[random]),
         (np.full(len(stage.state), future), stage.state),
+        (stage.squares.forms, stage.squares.columns),
         (first_value + value, np.where(entries.row >= 0, first_row + entries.row, entries.column)[entry]),
     ]
     ends, size = np.hstack(links).astype(np.int64), first_value + len(stage.random_names)

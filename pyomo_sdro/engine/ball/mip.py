@@ -78,7 +78,7 @@ class MixedSearch:
     def applies(self) -> bool:
         reach, pattern, stage = self._reach, self._recourse.data.pattern, self._recourse.data.stage
         small = reach.closed.sum() <= _MOST_ENDS and len(stage.rows) + len(stage.columns) <= _MOST_SIZE
-        fixed = not len(pattern.cost_columns) + len(pattern.entry_rows)
+        fixed = not len(pattern.cost_columns) + len(pattern.entry_rows) + len(stage.squares)
         return bool(reach.last and fixed and small and 4 * _START * len(reach.rows) <= _MOST_WORK)
 
     def prepare(self, state: Array) -> IntArray | None:

@@ -25,11 +25,22 @@ def check_scope(graph: PolicyGraph, variant: str) -> None:
         _check_nodes(graph, node, np.isnan(ball.bounds[0]))
         _check_convex(stage, ball.bounds[0] < ball.bounds[1])
         later = graph.stages[min(node.stage + 1, graph.cycle.start) if graph.cycle else node.stage + 1 :]
+        _check_growth(stage, later, np.isinf(ball.bounds).any(axis=0))
         if names := [each.columns[column] for each in later for column in np.flatnonzero(each.integer)]:
             raise UnsupportedError(
                 f"Wasserstein's bounds need a cost that is convex in the random values of stage {stage.name}, but "
                 f"the integer variables {listing(names)} are decided after those. {_WAY_OUT}"
             )
+
+
+def _check_growth(stage: StageProblem, later: tuple[StageProblem, ...], open_ended: BoolArray) -> None:
+    """A vanishing weight that moves ever further makes the worst case infinite if the cost outgrows the distance."""
+    squares = [each.columns[column] for each in later for column in each.squares.columns]
+    if squares and (names := [stage.random_names[at] for at in np.flatnonzero(open_ended)]):
+        raise UnsupportedError(
+            f"Wasserstein's bounds leave an end open for {listing(names)}, and the worst case may then be infinite, "
+            f"since the later costs hold {listing(squares, 2)}. Give both ends. {_WAY_OUT}"
+        )
 
 
 def _check_nodes(graph: PolicyGraph, node: Node, pinned: BoolArray) -> None:

@@ -11,6 +11,7 @@ from pyomo_sdro.errors import TooLargeError
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Outcomes, list_outcomes, tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
+from pyomo_sdro.graph.squares import Squares
 from pyomo_sdro.graph.stage import Kind, StageProblem
 
 MOST_NUMBERS = 30_000_000  # columns, rows and coefficients together
@@ -102,6 +103,7 @@ class ExtensiveForm:
             futures = futures[:0] if self.neutral or stage is graph.stages[-1] else self._add_free(len(nodes))
             self._add_costs(self.layers[-1], reach, futures)
             handed = columns[:, stage.state]
+        self.squares = Squares.joined([layer.stage.squares.copies(layer.columns) for layer in self.layers])
         self.lower, self.upper, self.integer = (np.concatenate(part) for part in zip(*self._columns, strict=True))
         self.row_lower, self.row_upper = (np.concatenate(part) for part in zip(*self._rows, strict=True))
         row, column, value = (np.concatenate(part) for part in zip(*self._triples, strict=True))
@@ -112,6 +114,17 @@ class ExtensiveForm:
         column, value = (np.concatenate(part) for part in zip(*self._costs, strict=True))
         self.cost = np.bincount(column, value, self.column_count).astype(float)
         del self._columns, self._rows, self._triples, self._costs, self._check
+
+    def with_true_squares(self, primal: Array) -> Array:
+        """A cost that a stage hands on changes with them, and so does that of the next stage."""
+        if not self.squares:
+            return primal
+        primal = self.squares.made_true(primal)
+        for layer in self.layers:
+            if layer.stage.hands_on_cost:
+                rows, handed = layer.rows[:, -1], layer.columns[:, -1]
+                primal[handed] += (self.row_lower[rows] - self.matrix[rows] @ primal) / layer.stage.matrix[-1, -1]
+        return primal
 
     def _forks(self, graph: PolicyGraph, nodes: IntArray, only: Outcomes | None) -> list[Fork]:
         order, forks, count = np.argsort(nodes, kind="stable"), [], 0

@@ -13,7 +13,7 @@ from pyomo_sdro.engine.control.run import relative_gap
 from pyomo_sdro.engine.control.verdicts import Infeasible, Stopped, Unbounded
 from pyomo_sdro.engine.extensive.diagnosis import runaway, why_infeasible
 from pyomo_sdro.engine.extensive.form import ExtensiveForm, Fork
-from pyomo_sdro.engine.lp.checked_model import CheckedModel
+from pyomo_sdro.engine.lp.curved_model import checked_model
 from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.risk.oracle import Oracle, Weights
@@ -37,7 +37,8 @@ class ExtensiveSolver:
         self._mixed, self._oracles = bool(form.integer.any()), dict[int, Oracle]()
         self._cutting = not all(fork.written for layer in form.layers for fork in layer.forks)
         arrays = form.cost, form.lower, form.upper, form.matrix, form.row_lower, form.row_upper
-        self._model = CheckedModel(
+        self._model = checked_model(
+            form.squares,
             *arrays,
             form.integer,
             min(gap / 10, 1e-7),
@@ -95,6 +96,7 @@ class ExtensiveSolver:
         bound = answer.certificate.bound / self._boost + form.offset
         primal = answer.values[: form.column_count].clip(form.lower, form.upper)
         primal[form.integer] = primal[form.integer].round()
+        primal = form.with_true_squares(primal)
         duals = answer.certificate.row_duals / self._boost, answer.certificate.reduced_costs / self._boost
         value, totals, cuts = self._evaluate(primal)
         cuts = [cut for cut in cuts if cut[1].value > primal[cut[0][-1]] + 1e-8 + 1e-11 * abs(cut[1].value)]
@@ -127,6 +129,7 @@ class ExtensiveSolver:
         decisions = np.concatenate([layer.columns.ravel() for layer in form.layers])
         for bound in sides[:2]:
             bound[decisions] = bound[decisions].clip(-1, 1)
+            bound[form.squares.costly_forms(form.cost, form.matrix.indices)] = 0.0
         model, given = highs.create(self._boost * form.cost, sides[0], sides[1], form.matrix, sides[2], sides[3]), 0
         for _ in range(1000):
             highs.add_rows(model, *self._rows(self._cuts[given:], offsets=False))

@@ -77,7 +77,8 @@ class HullSolver:
     def _checked_costs(self, found: Solutions, batch: Batch) -> Array:
         """Cost the decisions from the data, so that nothing rests on the solver's claim that they are optimal.
 
-        They are first put within their bounds. What a row is then still off by is charged at the steepest slope.
+        They are first put within their bounds, and get their true squares. What a row is then still off by is charged
+        at the steepest slope.
         """
         program, pattern, decisions = self._program, self._program.pattern, found.primal
         decisions[found.status != OPTIMAL] = 0.0
@@ -87,6 +88,8 @@ class HullSolver:
         watched = decisions[:, pattern.columns].clip(batch.lower, batch.upper)
         decisions.clip(program.lower, program.upper, out=decisions)
         decisions[:, pattern.columns] = watched
+        if squares := pattern.squares:
+            decisions[:, squares.columns] = squares.at(decisions)
         mixes = decisions[:, self._mix]
         mixes /= np.maximum(mixes.sum(axis=1, keepdims=True), 0.5)
 

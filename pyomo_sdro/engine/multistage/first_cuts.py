@@ -15,8 +15,10 @@ from scipy.sparse.linalg import spsolve
 
 from pyomo_sdro.common import highs
 from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
+from pyomo_sdro.engine.lp.curved_model import checked_model
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import ModelError, NumericalError, listing
+from pyomo_sdro.graph.squares import Squares
 from pyomo_sdro.graph.stage import Kind, StageProblem
 
 _COEFFICIENTS = (Kind.COST, Kind.MATRIX, Kind.TECHNOLOGY, Kind.STATE_COST)
@@ -87,6 +89,7 @@ class _MeanProgram:
         lower, upper = self._state_bounds()
         cost, owner, self._constant = [np.zeros(states)], [self._state_owner], np.zeros(self._count)
         row_lower, row_upper, triples, handed, height = list[Array](), list[Array](), [], [], 0
+        squares = []
         for node, each in enumerate(copies):
             stage, entries, count = each.stage, each.entries, len(each.weights)
             incoming = np.arange(self._starts[node], self._starts[node + 1])
@@ -94,6 +97,7 @@ class _MeanProgram:
             rows = height + np.arange(count * len(stage.rows)).reshape(count, -1)
             width, height = width + columns.size, height + rows.size
             triples += stage.triples(entries, rows, columns, np.tile(incoming, (count, 1)))
+            squares.append(stage.squares.copies(columns))
             for sides, kind in ((lower, Kind.LOWER), (upper, Kind.UPPER)):
                 sides.append(stage.filled(entries, kind).ravel())
             for sides, kind in ((row_lower, Kind.ROW_LOWER), (row_upper, Kind.ROW_UPPER)):
@@ -107,7 +111,7 @@ class _MeanProgram:
             handed.append((targets, columns[:, stage.state], each.weights[:, None]))
             for place, name in zip(targets[0].tolist(), stage.state_names, strict=True):
                 self._names[place] = name
-        self._cost, self._owner = np.concatenate(cost), np.concatenate(owner)
+        self._cost, self._owner, self._squares = np.concatenate(cost), np.concatenate(owner), Squares.joined(squares)
         self._bounds = np.concatenate(lower), np.concatenate(upper)
         self._rows = _matrix(triples, (height, width)), np.concatenate(row_lower), np.concatenate(row_upper)
         self._handed = _matrix(handed, (states, width))  # the weighted states that each node's copies hand on
@@ -130,9 +134,8 @@ class _MeanProgram:
         matrix, lower, upper = self._rows
         zeros = np.zeros(len(unit))
         rows = sparse.vstack([matrix, means], format="csr"), np.append(lower, zeros), np.append(upper, zeros)
-        program = highs.create(self._cost * mass[self._owner], *self._bounds, *rows)
-        verdict = highs.run(program, self._model.check)
-        if verdict == highs.UNBOUNDED:
+        program = checked_model(self._squares, self._cost * mass[self._owner], *self._bounds, *rows)
+        if program.solve(self._model.check) == highs.UNBOUNDED:
             states = len(unit)
             free = np.isinf(self._bounds[0][:states]) | np.isinf(self._bounds[1][:states])
             names = list(dict.fromkeys(filter(None, compress(self._names, free))))
@@ -141,15 +144,16 @@ class _MeanProgram:
                 f"No finite bound holds for the cycle's future cost: {cause}a variable of one stage can "
                 "improve the objective without limit. Give those variables bounds, or lower the discount."
             )
-        return np.array(program.getSolution().row_dual[len(lower) :]) / unit if verdict == highs.OPTIMAL else None
+        return None if program.answer is None else program.answer.certificate.row_duals[len(lower) :] / unit
 
     def intercepts(self, slopes: Array) -> Array:
         cost = self._cost + slopes @ self._handed
         cost[: len(slopes)] -= slopes
-        program = highs.create(cost, *self._bounds, *self._rows, dual_feasibility_tolerance=1e-9)
-        if highs.run(program, self._model.check) != highs.OPTIMAL:
+        program = checked_model(self._squares, cost, *self._bounds, *self._rows, dual_feasibility_tolerance=1e-9)
+        program.solve(self._model.check)
+        if program.answer is None:
             raise NumericalError("No first bound on the cycle's future cost was found. Give its states bounds.")
-        values = np.bincount(self._owner, cost * program.getSolution().col_value[: len(cost)], self._count)
+        values = np.bincount(self._owner, cost * program.answer.values[: len(cost)], self._count)
         return spsolve(self._recursion, values + self._constant)
 
 

@@ -13,6 +13,7 @@ from pyomo_sdro.engine.stages.box import Box
 from pyomo_sdro.engine.stages.elastic import situation
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
+from pyomo_sdro.engine.two_stage.curved_master import CurvedMaster
 from pyomo_sdro.engine.two_stage.master import Master
 from pyomo_sdro.graph.policy_graph import ROOT
 from pyomo_sdro.risk.oracle import Weights
@@ -40,13 +41,20 @@ class TwoStage:
         metric = np.ones(len(self.cost))
         if self.stage.hands_on_cost:  # that column only repeats the others, and must not make their steps shorter
             metric[-1] = 1 / max(float((program.matrix[[-1]].data ** 2).sum()), 1.0)
-        self.master, self.box = Master(program, self.pool, metric), Box(model.magnitude)
+        squares, self.box = self.stage.squares, Box(model.magnitude)
+        self.master = (
+            CurvedMaster(program, self.pool, metric, self.stage) if squares else Master(program, self.pool, metric)
+        )
+
+    def true(self, decision: Array) -> Array:
+        """With the true squares in their columns, whatever tangents the decision was found with."""
+        return self.master.true(decision) if isinstance(self.master, CurvedMaster) else decision
 
     def state(self, decision: Array) -> Array:
-        return decision[self.stage.state]
+        return self.true(decision)[self.stage.state]
 
     def own_cost(self, decision: Array) -> float:
-        return float(self.cost @ decision) + self.constant
+        return float(self.cost @ self.true(decision)) + self.constant
 
     def whole_cuts(self, intercepts: Array, slopes: Array) -> tuple[Array, Array]:
         """From minorants of the future cost to minorants of the whole objective."""
@@ -66,7 +74,7 @@ class TwoStage:
             found.worst = self.model.branching(FIRST).outcomes, weights.weights
 
     def plan(self, decision: Array) -> Plan:
-        outcomes = self._root.outcomes
+        outcomes, decision = self._root.outcomes, self.true(decision)
         return {0: Step(Step.situations_of(outcomes.nodes, outcomes.points, NO_STATE[None]), decision[None].copy())}
 
     def solve_master(self) -> MasterSolution:
@@ -79,12 +87,13 @@ class TwoStage:
             solutions = self.box.solve(solver, realisations, _ONLY, NO_STATE)
         if solutions.status[0] == UNBOUNDED:
             raise Unbounded(f"in stage {self.stage.name}, the objective improves without limit.")
-        return MasterSolution(
-            solutions.primal[0, : len(self.cost)], float(solutions.values[0]), self.pool.bounding and not boxed
-        )
+        decision = self.true(solutions.primal[0, : len(self.cost)])
+        return MasterSolution(decision, float(solutions.values[0]), self.pool.bounding and not boxed)
 
     def first_trial(self, suggested: Array | None) -> Array:
-        return suggested if suggested is not None and self.master.feasible(suggested) else self.solve_master().decision
+        if suggested is not None and self.master.feasible(suggested):
+            return self.true(suggested)
+        return self.solve_master().decision
 
     def nearest(self, point: Array) -> Array:
         """A decision that meets the feasibility cuts: the nearest, if DAQP finds it."""
