@@ -4,7 +4,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from benchmarks import multistage, peers, sampling, scaling
+from benchmarks import ball, conversion, cycles, gap, integers, multistage, peers, proof, sampling, scaling
 from benchmarks.measure import warm_up
 from pyomo_sdro import SdroWarning
 
@@ -22,6 +22,16 @@ BENCHMARKS = {
     "variants": multistage.variants,
     "radius": multistage.radius,
     "msd": multistage.msd,
+    "gap": gap.brazil,
+    "gap_coverage": gap.coverage,
+    "proof": proof.proof,
+    "cycle": cycles.cycle,
+    "server_location": integers.server_location,
+    "capacity": integers.capacity,
+    "choice": integers.choice,
+    "ball": ball.against_dual,
+    "ball_beside_listed": ball.beside_listed,
+    "conversion": conversion.conversion,
 }
 
 if __name__ == "__main__":
