@@ -39,7 +39,7 @@ class Information(Study):
         """Draw the three plans' values, and return the Matplotlib axes."""
         ax = drawing.axes(
             ax,
-            f"The stochastic solution gains {self.vss:.4g}, and foresight {self.evpi:.4g} more",
+            f"The stochastic solution gains {self.vss:.4g},\nand foresight {self.evpi:.4g} more",
             f"mean {self._word}",
             "",
         )

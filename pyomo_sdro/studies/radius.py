@@ -48,7 +48,7 @@ class RadiusStudy(Study):
         if len(positive) and positive.max() > 30 * positive.min():
             ax.set_xscale("symlog", linthresh=positive.min(), linscale=0.4)
             ax.set_xlim(-0.2 * positive.min(), 1.3 * positive.max())
-        ax.legend(frameon=False)
+        ax.legend(framealpha=0.9, edgecolor="none")
         return ax
 
 
