@@ -44,23 +44,29 @@ class Options:
     """The options of every solver. None stands for the default. A driver may add options of its own.
 
     Attributes:
-        samples: Replace each stage's independent randomness by this many draws.
-        seed: Fixes all draws.
-        tolerance: The relative gap. For the solvers that sample sequentially, also "loose", "nominal" or "tight".
-        time_limit: In seconds.
-        iteration_limit: For each replication.
-        replications: Solve this often, on independent draws, and give intervals.
-        precision: The half-width wanted of `estimate`, relative to its mean. By default 0.005, if that is quick.
-        workers: A number of processes, or a Dask client.
-        resume: A policy to go on from.
-        checkpoint: A path where the policy is saved as the run goes, and at its end.
-        callback: Called with each row of the history. It stops the run by returning True.
-        tee: Print a log: to standard output, or to the stream given.
+        samples: Replace each stage's independent randomness by this many draws, and solve that problem. Without it,
+            the declared distribution is solved.
+        seed: Fixes all draws, so that the same options give the same answer.
+        tolerance: The run ends once the policy's value is within this relative gap of the bound, or, where there are
+            too many paths to tell, once the bound is flat within it. For a solver with an in-sample rule, "loose",
+            "nominal" and "tight" stand for 0.01, 0.001 and 0.0001.
+        time_limit: End the run after this long, and return the best policy so far.
+        iteration_limit: End the run, or each replication, after this many iterations.
+        replications: Solve this many times, on independent draws, and give a confidence interval for the bound.
+        precision: The half-width wanted of `results.estimate`, relative to its mean. Without it the aim is 0.005,
+            within a small budget.
+        workers: Share the work between this many processes, or over a Dask cluster.
+        resume: Go on from the cuts and the sample of an earlier run.
+        checkpoint: Save the policy here as the run goes, and at its end.
+        callback: Called after each iteration with its row of the history. It stops the run by returning True.
+        tee: Print a log, to standard output or to the stream given.
         progress: Show the progress of a long run on standard error. `tee` implies it.
-        load_solutions: Load the first decision into the model.
-        lp_solver: "highs" never uses the compiled kernel, and "kernel" uses it even for tiny problems.
-        policy_gap: A run that samples paths is settled only when `gap_estimate.high` is at most this.
-        prove: Also prove a bound on the pessimistic side, `inner_bound`.
+        load_solutions: Load the first decision into the model's variables.
+        lp_solver: What solves the stages' LPs. "auto" takes the compiled kernel where it pays, "highs" never takes
+            it, and "kernel" takes it even for tiny problems.
+        policy_gap: Where there are too many paths to evaluate the policy on all, the run has settled only once
+            `results.gap_estimate.high` is at most this.
+        prove: After training, also prove a bound on the pessimistic side, `results.inner_bound`.
     """
 
     samples: int | None = _count(None)

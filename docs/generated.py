@@ -1,0 +1,83 @@
+"""A MkDocs hook for what is read from the code: the tables of solvers and options, and the gallery's scripts."""
+
+import ast
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from griffe import Docstring
+from mkdocs.structure.files import File
+
+from pyomo_sdro.algorithms.builtin import BUILT_IN
+from pyomo_sdro.drivers.driver import Driver
+from pyomo_sdro.drivers.features import FEATURES
+from pyomo_sdro.drivers.option import Option
+from pyomo_sdro.solvers.options import COMMON, Options
+
+SCRIPTS = Path(__file__).parents[1] / "examples" / "gallery"
+HEADINGS = {"integers": "Integers", "cycles": "`Cycle`", "balls": "`Wasserstein(bounds=...)`"}
+
+
+def on_files(files: Any, config: Any) -> Any:
+    for script in sorted(SCRIPTS.glob("*.py")):
+        files.append(File.generated(config, f"gallery/{script.stem}.md", content=script_page(script)))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Any, config: Any, files: Any) -> str:
+    if page.file.src_uri == "reference/solvers.md":
+        return markdown.replace("<!-- solvers -->", solvers()).replace("<!-- options -->", common_options())
+    return re.sub(r"\.\./examples/gallery/(\w+)\.py\)", r"gallery/\1.md)", markdown)
+
+
+def script_page(script: Path) -> str:
+    source = script.read_text(encoding="utf-8")
+    module = ast.parse(source)
+    title, _, story = (ast.get_docstring(module) or "").partition("\n\n")
+    code = "\n".join(source.splitlines()[module.body[0].end_lineno :]).strip()
+    return (
+        f"# {title.removesuffix('.')}\n\n{story}\n\n![What the script draws]({script.stem}.png)\n\n"
+        f"This is `examples/gallery/{script.name}`.\n\n```python\n{code}\n```\n"
+    )
+
+
+def solvers() -> str:
+    overview = _table(
+        ["Solver", *(HEADINGS.get(feature, feature.capitalize()) for feature in FEATURES)],
+        [
+            [f"[`{driver.name}`](#{driver.name})", *("yes" if each in driver.handles else "no" for each in FEATURES)]
+            for driver in BUILT_IN
+        ],
+    )
+    return "\n\n".join([overview, *map(_section, BUILT_IN)])
+
+
+def common_options() -> str:
+    (attributes,) = (part for part in Docstring(Options.__doc__).parse("google") if part.kind.value == "attributes")
+    return _options(COMMON, {each.name: each.description for each in attributes.value})
+
+
+def _section(driver: Driver) -> str:
+    sentences = [driver.description]
+    if driver.in_sample_tolerance is not None:
+        sentences.append('It has an in-sample rule, so `tolerance` may also be "loose", "nominal" or "tight".')
+    if driver.columns:
+        sentences.append(f"Its log and history add {', '.join(f'`{name}`' for name in driver.columns)}.")
+    own = _options(driver.options, {name: option.description for name, option in driver.options.items()})
+    return f"### {driver.name}\n\n{' '.join(sentences)}" + (f"\n\n{own}" if driver.options else "")
+
+
+def _options(options: Mapping[str, Option], meanings: Mapping[str, str]) -> str:
+    rows = [[f"`{name}`", _default(each.default), meanings[name], each.expected] for name, each in options.items()]
+    return _table(["Option", "Default", "Meaning", "Values"], rows)
+
+
+def _default(value: Any) -> str:
+    return "none" if value is None or value == math.inf else f"`{value!r}`".replace("'", '"')
+
+
+def _table(headings: list[str], rows: list[list[str]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join("| " + " | ".join(" ".join(cell.split()) for cell in line) + " |" for line in lines)
