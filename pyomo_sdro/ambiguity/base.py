@@ -64,6 +64,10 @@ class Ambiguity(ABC):
 
         return PerNominal(prepare)
 
+    def compiled_search(self, points: Array) -> Search:
+        """The same, for a job that is large enough to be worth compiling for."""
+        return self.search(points)
+
     def describe(self) -> str:
         return spelled(self)
 

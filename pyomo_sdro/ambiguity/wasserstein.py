@@ -10,6 +10,8 @@ from scipy import sparse
 
 from pyomo_sdro.ambiguity.base import Ambiguity, PerNominal, Search, deviations
 from pyomo_sdro.ambiguity.region import Region
+from pyomo_sdro.ambiguity.transport.geometries import METRICS
+from pyomo_sdro.ambiguity.transport.search import Transport
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.checks import check_number, finite_array, is_number
 from pyomo_sdro.errors import ModelError, TooLargeError, UnsupportedError
@@ -78,16 +80,17 @@ class Wasserstein(Ambiguity):
         return 0 if self.whole_ball else outcomes**2
 
     def search(self, points: Array) -> Search:
-        from pyomo_sdro.ambiguity.transport import Transport
+        return self._search(points, compiled=False)
 
+    def compiled_search(self, points: Array) -> Search:
+        return self._search(points, compiled=True)
+
+    def _search(self, points: Array, compiled: bool) -> Search:
         self._refuse_whole_ball()
+        transport = partial(Transport, norm=self.norm, radius=self.radius, compiled=compiled)
         if not isinstance(self.scale, str):
-            return Transport(points if self.scale is None else points / self.scale, self.norm, self.radius)
-        return PerNominal(
-            lambda nominal: partial(
-                Transport(self._scaled(points, nominal), self.norm, self.radius), probabilities=nominal
-            )
-        )
+            return transport(points if self.scale is None else points / self.scale)
+        return PerNominal(lambda nominal: partial(transport(self._scaled(points, nominal)), probabilities=nominal))
 
     def scales(self, points: Array, probabilities: Array) -> Array:
         """What each entry is divided by."""
@@ -112,7 +115,7 @@ class Wasserstein(Ambiguity):
                 "or with fewer samples."
             )
         points = self._scaled(points, probabilities)
-        distances = cdist(points[sources], points, {1: "cityblock", 2: "euclidean", math.inf: "chebyshev"}[self.norm])
+        distances = cdist(points[sources], points, METRICS[self.norm])
         unit = max(min(self.radius, distances.max()), 1e-4 * distances.max()) or 1.0
         leaving = sparse.kron(sparse.eye_array(len(sources)), np.ones((1, count)))
         arriving = sparse.kron(np.ones((1, len(sources))), sparse.eye_array(count))

@@ -5,16 +5,19 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 
+from pyomo_sdro.common.waiting import awaited
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-_PATIENCE = 3.0  # seconds of compiling before the user is told
+_PATIENCE = 1.0  # seconds of compiling before the user is told
 
 
 class _Notice(event.Listener):
@@ -26,7 +29,9 @@ class _Notice(event.Listener):
 
     def tell(self) -> None:
         self.told = True
-        logging.getLogger("pyomo_sdro").warning("pyomo-sdro is compiling its kernels. Later runs use the cache.")
+        logging.getLogger("pyomo_sdro").warning(
+            "pyomo-sdro is compiling its kernels, which counts against a time limit. Later runs use the cache."
+        )
 
     def on_start(self, compilation: Any) -> None:
         self.depth += 1
@@ -44,16 +49,20 @@ class _Notice(event.Listener):
             self.timer, self.spent = None, self.spent + time.monotonic() - self.started
 
 
-event.register("numba:compile", _Notice())
+_notice = _Notice()
+event.register("numba:compile", _notice)
 
 
 def compiled(function: Function, **more: Any) -> Function:
     """Compile on first call. Sums may be reordered, but infinities and NaN keep their meaning."""
     options = _OPTIONS | more
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder can be written
-        return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+    if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
+        dispatcher.compile = partial(awaited, dispatcher.compile, slow=lambda: _notice.depth > 0)
+    return dispatcher
 
 
 def compiled_in_place(function: Function) -> Function:

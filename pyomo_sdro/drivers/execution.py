@@ -36,14 +36,15 @@ class RunResult:
 
 
 def execute(driver: Driver, model: ValueModel, run: Run) -> RunResult:
-    if not run.settings.prove:
-        _train(driver, model, run)
-    else:
-        deadline, now = run.deadline, time.monotonic()
-        with run.until(now + (deadline - now) / 2):
+    with run.limiting_compilation():
+        if not run.settings.prove:
             _train(driver, model, run)
-        if run.found.stopped_by not in (*NO_POLICY, "interrupt", "numerical_error"):
-            _prove(model, run)
+        else:
+            deadline, now = run.deadline, time.monotonic()
+            with run.until(now + (deadline - now) / 2):
+                _train(driver, model, run)
+            if run.found.stopped_by not in (*NO_POLICY, "interrupt", "numerical_error"):
+                _prove(model, run)
     _doubt_crossed_bound(run)
     return RunResult.of(model, run)
 

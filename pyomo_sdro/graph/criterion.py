@@ -86,9 +86,9 @@ class Criterion:
         """Return G with G(Z / unit) = F(Z) / unit, for a positive unit."""
         return self if self.risk is None else replace(self, risk=self.risk.in_units(unit))
 
-    def oracle(self, points: Array) -> Oracle:
-        """Prepare for many calls on these points (outcomes, dimension)."""
-        weigh, factor = self._undiscounted(points), self.discount
+    def oracle(self, points: Array, compiled: bool = False) -> Oracle:
+        """Prepare for many calls on these points (outcomes, dimension), in a job that uses compiled code or not."""
+        weigh, factor = self._undiscounted(points, compiled), self.discount
 
         def discounted(costs: Array, probabilities: Array) -> Weights:
             found = weigh(costs, probabilities)
@@ -96,11 +96,11 @@ class Criterion:
 
         return weigh if factor == 1 else discounted
 
-    def _undiscounted(self, points: Array) -> Oracle:
+    def _undiscounted(self, points: Array, compiled: bool) -> Oracle:
         risk, ambiguity = self.risk, self.ambiguity
         if ambiguity is None:
             return (lambda costs, probabilities: coherent(probabilities, costs)) if risk is None else risk.weigh
-        search = ambiguity.search(points)
+        search = ambiguity.compiled_search(points) if compiled else ambiguity.search(points)
 
         def robust(costs: Array, probabilities: Array) -> Weights:
             try:

@@ -37,15 +37,6 @@ from pyomo_sdro.solvers.log import Log
 from pyomo_sdro.solvers.options import COMMON, Options
 from pyomo_sdro.solvers.results import Results
 
-_COMPILING = 60  # seconds. A shorter time limit is not spent on compiling the kernel.
-
-
-def _kernel_is_cached() -> bool:
-    from pyomo_sdro.common.compiled import is_cached
-    from pyomo_sdro.engine.lp.kernel import solve_batch
-
-    return is_cached(solve_batch)
-
 
 def _require_fit(driver: Driver, request: Request, options: Options) -> None:
     for name, value in request.options.items():
@@ -77,8 +68,6 @@ class Session:
         self._sampled_unasked = request.samples != options.samples
         options = replace(options, samples=request.samples)
         _require_fit(driver, request, options)
-        if options.lp_solver == "auto" and options.time_limit < _COMPILING and not _kernel_is_cached():
-            options = replace(options, lp_solver="highs")
         prepared, self._options = prepare(graph), options
         self._premises = Premises(graph, options.samples, options.seed)
         resumed = resuming.resumption(options, driver, prepared, self._premises)
@@ -227,15 +216,16 @@ class Session:
         solves = self._rows[-1].lp_solves if self._rows else 0
         beside_exact = results.objective_kind == "exact" and options.precision is None
         try:
-            interval, remark = estimate(
-                rule,
-                options.seed,
-                options.precision,
-                results.samples,
-                self._run.worker_pool,
-                self._run.check,
-                solves if beside_exact else None,
-            )
+            with self._run.limiting_compilation():
+                interval, remark = estimate(
+                    rule,
+                    options.seed,
+                    options.precision,
+                    results.samples,
+                    self._run.worker_pool,
+                    self._run.check,
+                    solves if beside_exact else None,
+                )
         except (Stopped, KeyboardInterrupt, NumericalError):
             interval, remark = None, " The estimate on fresh draws was not finished."
         if interval is not None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.common.waiting import impatient
 from pyomo_sdro.engine.control.plan import Plan
 from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.control.verdicts import Stopped
@@ -81,6 +82,10 @@ class Run:
             yield
         finally:
             self.deadline, self._latest = kept
+
+    def limiting_compilation(self) -> contextlib.AbstractContextManager[None]:
+        """Within this, the time limit also ends a wait for the compiler."""
+        return impatient(self.check if self.deadline < np.inf else None)
 
     def check(self) -> None:
         if self.interrupted():

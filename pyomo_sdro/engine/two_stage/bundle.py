@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.lagrangian import rounding_at
 from pyomo_sdro.engine.stages.dual_pool import DualPool
+from pyomo_sdro.engine.two_stage.argmax import Shortlists
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 from pyomo_sdro.engine.two_stage.sample import Sample
 from pyomo_sdro.errors import EmptySetError
@@ -29,10 +30,8 @@ class Bundle:
     """Cut i is intercepts[i] + slopes[i] @ state, and was formed at states[i]. Cut 0 is the incumbent's."""
 
     def __init__(self, problem: TwoStage, sample: Sample) -> None:
-        from pyomo_sdro.engine.two_stage.argmax import Shortlists  # which loads Numba
-
         self._problem, self.sample, self.duals = problem, sample, DualPool(problem.recourse)
-        self.lists = Shortlists(self.duals, sample)
+        self.lists = Shortlists(self.duals, sample, problem.model.kernel)
         self.intercepts = np.zeros(0)
         self.slopes = self.states = np.zeros((0, len(problem.stage.state)))
         self.argmax_seconds = 0.0

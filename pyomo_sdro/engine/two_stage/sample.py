@@ -46,7 +46,8 @@ class Sample:
         self.points, self._group = points, group
         self.realisations, self.features = recourse.fill(points), recourse.stage.entries.formulas.features(points)
         self.mass = np.append(self.mass, np.zeros(len(points) - len(self.mass)))
-        self.oracle, self.mixes, self.fast = criterion.oracle(points), criterion.mixes(points), criterion.fast(points)
+        self.oracle = criterion.oracle(points, self._problem.model.kernel)
+        self.mixes, self.fast = criterion.mixes(points), criterion.fast(points)
 
     @property
     def exhausted(self) -> bool:

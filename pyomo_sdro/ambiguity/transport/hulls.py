@@ -1,4 +1,4 @@
-"""The worst case within a transport budget, as a continuous multiple-choice knapsack."""
+"""The worst case as a continuous multiple-choice knapsack, by compiled code that looks at most pairs of points."""
 
 import numpy as np
 
@@ -104,8 +104,8 @@ def spend(
     return weights, 0.0
 
 
-class Transport:
-    """The search over fixed points. It holds the n² distances only while they are few."""
+class HullSearch:
+    """It holds the n² distances only while they are few."""
 
     def __init__(self, points: Array, norm: float, radius: float) -> None:
         self._points, self._norm, self._radius = np.ascontiguousarray(points), float(norm), float(radius)

@@ -1,0 +1,1 @@
+"""The worst case within a transport budget on listed points."""
