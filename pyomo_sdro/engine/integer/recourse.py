@@ -8,16 +8,15 @@ import numpy as np
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.engine.control.run import Run
-from pyomo_sdro.engine.integer.lagrangian import Lagrangian, Priced, StateBox
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.parallel.workers import Replicas
 from pyomo_sdro.engine.stages.elastic import situation
+from pyomo_sdro.engine.stages.mixed.lagrangian import Lagrangian, Priced, StateBox
 from pyomo_sdro.engine.stages.stage_data import StageData
 from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage
 from pyomo_sdro.graph.stage import StageProblem
 
 _PIECES = 16  # of an evaluation, after each of which it may be dropped
-_COMPILING = 60  # seconds. A shorter time limit is not spent on compiling the branch and bound.
 
 
 class Evaluation(NamedTuple):
@@ -79,17 +78,10 @@ class IntegerRecourse:
 @contextlib.contextmanager
 def integer_recourse(problem: TwoStage, run: Run, stage: StageProblem, columns: IntArray) -> Iterator[IntegerRecourse]:
     """For a second stage whose incoming state is these columns of the first."""
-    kernel = problem.model.kernel and (run.deadline - run.started >= _COMPILING or _is_compiled())
+    kernel = problem.model.kernel
     recipe = stage, problem.stage.integer[columns], problem.model.branching(FIRST).outcomes.points, kernel
     if run.worker_pool is None:
         yield IntegerRecourse(problem, run, _Replica(*recipe, run.check))
         return
     with Replicas(run.worker_pool, lambda: (_Replica, *recipe), run.check) as replicas:
         yield IntegerRecourse(problem, run, replicas)
-
-
-def _is_compiled() -> bool:
-    from pyomo_sdro.common.compiled import is_cached
-    from pyomo_sdro.engine.integer.branch_and_bound import search
-
-    return is_cached(search)

@@ -28,9 +28,10 @@ def search_integers(
             tree = SearchTree(problem, run, cheap, solve_all, recourse)
             tree.search(run.start)
             if tree.uncounted.any() and not run.closed:
-                copies = with_copies(problem)
-                with integer_recourse(problem, run, copies.stage, copies.columns) as pricing:
-                    BranchAndPrice(problem, run, copies, recourse, pricing).search(cheap)
+                if not problem.stage.squares:  # the masters of that search are linear
+                    copies = with_copies(problem)
+                    with integer_recourse(problem, run, copies.stage, copies.columns) as pricing:
+                        BranchAndPrice(problem, run, copies, recourse, pricing).search(cheap)
                 run.found.note = "" if run.closed else _why_open(problem, run, tree.uncounted)
     run.end_iteration(problem.model.lp_solves, "gap" if run.closed else "stalled")
 

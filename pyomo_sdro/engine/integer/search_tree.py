@@ -15,12 +15,12 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.verdicts import Infeasible
-from pyomo_sdro.engine.integer.digits import WIDEST, Digits
-from pyomo_sdro.engine.integer.lagrangian import StateBox, constraining
 from pyomo_sdro.engine.integer.recourse import IntegerRecourse
 from pyomo_sdro.engine.integer.state_box import state_box
 from pyomo_sdro.engine.integer.tree_master import Relaxed, TreeMaster
 from pyomo_sdro.engine.lp.lagrangian import rounding_at
+from pyomo_sdro.engine.stages.mixed.digits import WIDEST, Digits
+from pyomo_sdro.engine.stages.mixed.lagrangian import StateBox, constraining
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.two_stage.minorants import Minorants
 from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sdro.common import highs
-from pyomo_sdro.engine.integer.lagrangian import StateBox
+from pyomo_sdro.engine.stages.mixed.lagrangian import StateBox
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 
 

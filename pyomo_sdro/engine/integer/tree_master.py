@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array
-from pyomo_sdro.engine.integer.digits import Digits
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, Batch, BatchSolver, LinearProgram, Pattern
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
+from pyomo_sdro.engine.stages.mixed.digits import Digits
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 from pyomo_sdro.errors import NumericalError
 
@@ -61,7 +61,7 @@ class TreeMaster:
             matrix,
             np.append(first.row_lower, least),
             np.append(first.row_upper, least),
-            Pattern(_NONE, np.flatnonzero(integer), _NONE, _NONE, _NONE),
+            Pattern(_NONE, np.flatnonzero(integer), _NONE, _NONE, _NONE, first.pattern.squares),
             np.append(first.shared, columns + np.arange(count + 1)),
             integer,
         )

@@ -15,12 +15,11 @@ from pyomo_sdro.engine.lp.batch import OPTIMAL, UNBOUNDED
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
-from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.engine.stages.value_model import MIP_GAP, ValueModel
 from pyomo_sdro.graph.stage import StageProblem
 
 _TIE = 1e-5  # a hundred times the LP solvers' tolerance, and far below the ordinary costs, which are scaled to about 4
 _FAR = 1e4  # times the data's magnitude. A bound beyond it stands for none.
-_MIP_GAP = 1e-9
 
 
 class _Leaning:
@@ -53,7 +52,7 @@ class Decider:
         self.model, self._far = model, _FAR * model.magnitude
         self.breaks_ties = True  # may be turned off where the decisions are kept in a plan
         self._leanings: dict[int, _Leaning] = {}
-        self._solvers: dict[tuple[int, bool], tuple[bytes, StageSolver, Array]] = {}
+        self._solvers: dict[tuple[int, bool], tuple[tuple[bytes, bool], StageSolver, Array]] = {}
 
     def decide(self, node: int, realisations: Realisations, members: IntArray, states: Array) -> StageSolutions:
         """Decide for these outcomes from states (1 or members, incoming).
@@ -85,15 +84,14 @@ class Decider:
 
     def plain_solver(self, node: int) -> StageSolver:
         """The node's solver without the tie-breaking cost."""
-        model = self.model
-        mixed = model.graph.stages[model.graph.nodes[node].stage].integer.any()
-        return model.new_solver(node, mip=(_MIP_GAP, model.check)) if mixed else model.solver(node)
+        return self.model.whole_solver(node)
 
     def _solve(
         self, key: tuple[int, bool], signs: Array, realisations: Realisations, members: IntArray, states: Array
     ) -> StageSolutions:
-        if key not in self._solvers or self._solvers[key][0] != signs.tobytes():
-            self._solvers[key] = signs.tobytes(), *self._tilted(key[0], signs)
+        kind = signs.tobytes(), self.model.is_mixed(key[0])
+        if key not in self._solvers or self._solvers[key][0] != kind:
+            self._solvers[key] = kind, *self._tilted(key[0], signs)
         _, solver, tilt = self._solvers[key]
         if tilt.any():  # the outcomes give these costs
             realisations = replace(realisations, batch=realisations.batch._replace(cost=realisations.batch.cost + tilt))
@@ -106,6 +104,6 @@ class Decider:
         # The sizes bear no simple ratios, so that trading one variable for another is no tie either.
         tilt = -_TIE * signs * (1 + 2 * (0.6180339887 * np.arange(len(signs)) ** 1.5 % 1))
         data, pool = StageData(replace(stage, cost=stage.cost + tilt)), self.plain_solver(node).pool
-        mip = (_MIP_GAP, model.check) if stage.integer.any() else None
+        mip = (MIP_GAP, model.check) if model.is_mixed(node) else None
         solver = StageSolver(data, pool, "" if model.is_last(node) else place.name, model.kernel, mip, model.check)
         return solver, tilt[data.pattern.cost_columns]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pyomo_sdro.engine.control.verdicts import Infeasible
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.lagrangian import rounding_at
 from pyomo_sdro.engine.stages import variants
+from pyomo_sdro.engine.stages.mixed.pool_digits import has_digits
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
 from pyomo_sdro.graph.criterion import Criterion
@@ -20,7 +22,10 @@ from pyomo_sdro.graph.outcomes import Outcomes, Stream, generator, list_outcomes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.risk.oracle import Oracle, Weights
 
+Kept = TypeVar("Kept")
+
 NO_STATE = np.zeros(0)
+MIP_GAP = 1e-9
 _CHUNK = 500  # LP solves between two looks at the clock
 _LEAST_FOR_KERNEL = 30  # histories. Below that, loading compiled code costs more than it saves.
 _KERNEL_MEMORY = 4e8  # bytes, for the basis inverses of all nodes
@@ -54,6 +59,10 @@ class Branching:
     def weigh(self, values: Array) -> Weights:
         return self.oracle(values, self.outcomes.probabilities)
 
+    def remember(self, intercept: float, slope: Array, weights: Weights) -> None:
+        if not self.criterion.neutral:
+            self.weights[:] = *self.weights[-15:], (intercept, slope, weights.weights)
+
 
 class ValueModel:
     """An outer approximation of every node's future cost. `check` is called between solves, and may raise."""
@@ -66,6 +75,9 @@ class ValueModel:
         self.pools: dict[int, CutPool] = {}
         self.lp_solves = 0
         self._solvers: dict[int, StageSolver] = {}
+        self._mixed_solvers: dict[int, StageSolver] = {}
+        self._integer = [bool(stage.integer.any()) for stage in graph.stages]
+        self._kept: dict[Callable, Any] = {}
         self._branchings: dict[int, Branching] = {}
         self._relatives: dict[int, list[tuple[int, IntArray]]] = {}
         counts = [*map(len, graph.layers[:-1]), 1]
@@ -88,6 +100,12 @@ class ValueModel:
         """Run a driver's algorithm on this model."""
         algorithm()
 
+    def kept(self, make: Callable[["ValueModel"], Kept]) -> Kept:
+        """What `make` made of this model at the first call."""
+        if make not in self._kept:
+            self._kept[make] = make(self)
+        return self._kept[make]
+
     def search_generator(self, *key: int) -> np.random.Generator:
         """For sampling paths. A resumed run has more cuts, and so does not repeat the paths of the one before."""
         return generator(self.settings.seed, Stream.SEARCH, self.settings.replication, self.cut_count, *key)
@@ -109,6 +127,22 @@ class ValueModel:
         if key not in self._solvers:
             self._solvers[key] = self.new_solver(node, self.kernel)
         return self._solvers[key]
+
+    def is_mixed(self, node: int) -> bool:
+        """Whether the node's LP is only a relaxation: its stage has integers, or its cuts have digits."""
+        return self._integer[self.graph.nodes[node].stage] or (node in self.pools and has_digits(self.pools[node]))
+
+    def precedes_mixed(self, node: int) -> bool:
+        return any(self.is_mixed(child) for child, _ in self.branching(node).groups)
+
+    def whole_solver(self, node: int) -> StageSolver:
+        """As `solver`, but nothing is relaxed. The slopes of a mixed node then have no meaning."""
+        if not self.is_mixed(node):
+            return self.solver(node)
+        key = -1 if self.is_last(node) else node
+        if key not in self._mixed_solvers:
+            self._mixed_solvers[key] = self.new_solver(node, self.kernel, (MIP_GAP, self.check))
+        return self._mixed_solvers[key]
 
     def new_solver(self, node: int, kernel: bool = False, mip: tuple[float, Callable] | None = None) -> StageSolver:
         place, last = self.graph.nodes[node], self.is_last(node)
@@ -142,6 +176,14 @@ class ValueModel:
         ]
         return StageSolutions.joined(parts, [members for _, members in branching.groups])
 
+    def _solve_anew(self, node: int, state: Array, kernel: bool) -> StageSolutions:
+        """As `solve_children`, by new solvers that relax nothing."""
+        branching, parts = self.branching(node), []
+        for child, members in branching.groups:
+            solver = self.new_solver(child, kernel, (MIP_GAP, self.check) if self.is_mixed(child) else None)
+            parts.append(solver.solve(branching.realisations, members, state[None], False))
+        return StageSolutions.joined(parts, [members for _, members in branching.groups])
+
     def add_feasibility_cuts(self, node: int, state: Array, solutions: StageSolutions) -> None:
         """Add feasibility cuts for the few worst of the infeasible solutions."""
         worst = sorted(solutions.reasons, key=lambda member: -solutions.values[member])
@@ -164,7 +206,11 @@ class ValueModel:
 
     def worst_case(self, node: int, state: Array) -> tuple[Outcomes, Array] | None:
         """The outcomes after a node with their worst weights, if each has an optimal decision."""
-        solutions = self.solve_children(node, state)
+        solutions = (
+            self._solve_anew(node, state, self.kernel)
+            if self.precedes_mixed(node)
+            else self.solve_children(node, state)
+        )
         if solutions.status.any():
             return None
         return self.branching(node).outcomes, self.weigh(node, state, solutions.values).weights
@@ -187,13 +233,12 @@ class ValueModel:
                 variants.set_up(variant, pool, branching.criterion, branching.outcomes)
                 intercepts = values - slopes @ state - rounding_at(slopes, state)
                 variants.add_outcome_cuts(variant, pool, intercepts, slopes, weights)
-            if not branching.criterion.neutral:
-                branching.weights[:] = *branching.weights[-15:], (intercept, slope, weights.weights)
-        for relative, members in self._relatives_of(node) if share else ():
+            branching.remember(intercept, slope, weights)
+        for relative, members in self.relatives_of(node) if share else ():
             self.add_cut(relative, state, values[members], slopes[members], share=False)
         return weights, gain
 
-    def _relatives_of(self, node: int) -> list[tuple[int, IntArray]]:
+    def relatives_of(self, node: int) -> list[tuple[int, IntArray]]:
         """The other nodes whose outcomes are all among this one's, as in a Markov chain, and where they stand."""
         if node not in self._relatives:
             graph, nodes = self.graph, self.branching(node).outcomes.nodes
@@ -221,10 +266,5 @@ class ValueModel:
 
     def cold_bound(self) -> float:
         """The bound from new HiGHS models, which owe nothing to an earlier basis."""
-        root = self.branching(ROOT)
-        parts = [
-            self.new_solver(child).solve(root.realisations, members, NO_STATE[None], False)
-            for child, members in root.groups
-        ]
-        solutions = StageSolutions.joined(parts, [members for _, members in root.groups])
+        solutions = self._solve_anew(ROOT, NO_STATE, False)
         return -np.inf if solutions.status.any() else self.weigh(ROOT, NO_STATE, solutions.values).value

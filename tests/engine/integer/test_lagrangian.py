@@ -6,7 +6,7 @@ import pytest
 
 import pyomo_sdro as sdro
 from pyomo_sdro.engine.control.settings import Settings
-from pyomo_sdro.engine.integer.lagrangian import Lagrangian, StateBox
+from pyomo_sdro.engine.stages.mixed.lagrangian import Lagrangian, StateBox
 from pyomo_sdro.engine.stages.value_model import ValueModel
 
 YIELDS = [0.8, 1.3]
@@ -38,15 +38,12 @@ def by_enumeration(rate, x):
 
 
 @pytest.mark.parametrize("kernel", [True, False])
-def test_lagrangian_cuts_are_valid_and_tight_at_binary_states(kernel):
+def test_priced_copies_give_valid_cuts_and_held_ones_the_values(kernel):
     model, lagrangian = middle_stage(kernel)
     realisations, members, box = model.branching(1).realisations, np.arange(2), StateBox(np.zeros(3), np.ones(3))
     exact = np.array([[by_enumeration(rate, state) for rate in YIELDS] for state in STATES])
     for state, values in zip(STATES, exact, strict=True):
-        relaxed = model.solve_children(1, state)
-        strengthened = lagrangian.strengthened(realisations, members, state, relaxed.slopes, box)
-        heights, slopes = lagrangian.cuts(realisations, members, state, relaxed.slopes, box)
-        assert (strengthened >= relaxed.values - 1e-7).all()
-        assert (strengthened + (STATES - state) @ relaxed.slopes.T <= exact + 1e-6).all()
-        assert (heights + (STATES - state) @ slopes.T <= exact + 1e-6).all()
-        assert heights == pytest.approx(values, abs=1e-4)
+        slopes = model.solve_children(1, state).slopes
+        priced = lagrangian.price(realisations, members, slopes, box)
+        assert priced.intercepts == pytest.approx((exact - STATES @ slopes.T).min(axis=0))
+        assert lagrangian.values(realisations, members, state).intercepts == pytest.approx(values)

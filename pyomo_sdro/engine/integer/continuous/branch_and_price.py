@@ -18,9 +18,9 @@ from pyomo_sdro.engine.integer.continuous.lower_model import LowerModel
 from pyomo_sdro.engine.integer.continuous.mixtures import Mixed, MixtureMaster, Points
 from pyomo_sdro.engine.integer.continuous.repair import completed, repaired, rounded
 from pyomo_sdro.engine.integer.continuous.trust_region import TrustRegion
-from pyomo_sdro.engine.integer.lagrangian import Priced, StateBox
 from pyomo_sdro.engine.integer.recourse import IntegerRecourse
 from pyomo_sdro.engine.integer.state_box import state_box
+from pyomo_sdro.engine.stages.mixed.lagrangian import Priced, StateBox
 from pyomo_sdro.engine.two_stage.minorants import Minorants
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 from pyomo_sdro.risk.oracle import Weights

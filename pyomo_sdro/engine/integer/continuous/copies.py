@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sdro.common.arrays import BoolArray, IntArray
-from pyomo_sdro.engine.integer.lagrangian import constraining
+from pyomo_sdro.engine.stages.mixed.lagrangian import constraining
 from pyomo_sdro.engine.stages.stage_data import StageData
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 from pyomo_sdro.graph.stage import StageProblem

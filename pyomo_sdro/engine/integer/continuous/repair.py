@@ -6,8 +6,8 @@ from pyomo_sdro.common import highs
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.engine.integer.continuous.copies import Copies
 from pyomo_sdro.engine.integer.continuous.mixtures import Mixed
-from pyomo_sdro.engine.integer.lagrangian import StateBox, constraining
 from pyomo_sdro.engine.integer.recourse import IntegerRecourse
+from pyomo_sdro.engine.stages.mixed.lagrangian import StateBox, constraining
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 
 _MOST_MOVES = 20

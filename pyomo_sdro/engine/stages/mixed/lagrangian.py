@@ -8,14 +8,14 @@ With the LP's slope that is the strengthened Benders cut, and with the best slop
 from collections.abc import Callable
 from typing import NamedTuple
 
-import daqp
 import numpy as np
 from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
-from pyomo_sdro.engine.integer.mixed_solver import MixedSolver
 from pyomo_sdro.engine.lp.batch import Batch, LinearProgram, Pattern
 from pyomo_sdro.engine.lp.cut_pool import CutPool
+from pyomo_sdro.engine.stages.mixed.pool_digits import with_whole_digits
+from pyomo_sdro.engine.stages.mixed.solver import MixedSolver
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 
 
@@ -30,6 +30,7 @@ class Priced(NamedTuple):
     intercepts: Array  # (members,) the least net cost, proven. Infinite if infeasible, minus that if unbounded.
     states: Array  # (members, incoming) the copy chosen
     values: Array  # (members,) the cost of that choice, before it is paid. Infinite if nothing beats the cutoff.
+    handed: Array  # (members, outgoing + 1 + helpers) its outgoing state, its future cost and the pool's helpers
 
 
 def constraining(data: StageData) -> BoolArray:
@@ -43,21 +44,27 @@ class Lagrangian:
     """One node's stage with its cuts, and with a copy of the incoming state, of which `integer` are integers.
 
     Values are the stage's cost plus its future cost by the pool, which must bound that cost unless the stage is the
-    last. They hold for states in the box alone.
+    last. They hold for states in the box alone. Without `future`, only the pool's feasibility cuts count.
     """
 
     def __init__(
-        self, data: StageData, pool: CutPool, integer: BoolArray, kernel: bool, check: Callable[[], None]
+        self,
+        data: StageData,
+        pool: CutPool,
+        integer: BoolArray,
+        kernel: bool,
+        check: Callable[[], None],
+        future: bool = True,
     ) -> None:
         self._data, self._pool, self._kernel, self._check = data, pool, kernel, check
-        self._integer, self._constraining = integer, constraining(data)
+        self._integer, self._constraining, self._future = integer, constraining(data), future
         self._copies = len(data.stage.cost) + np.arange(data.stage.incoming)
         self._built: tuple[tuple[bool, int], MixedSolver] | None = None
 
     def _solver(self) -> MixedSolver:
         pool, shape = self._pool, (self._pool.bounding, self._pool.helpers)
         if self._built is None or self._built[0] != shape:
-            self._built = shape, MixedSolver(self._program(), pool, self._kernel, self._check)
+            self._built = shape, MixedSolver(with_whole_digits(self._program(), pool), pool, self._kernel, self._check)
         return self._built[1]
 
     def _program(self) -> LinearProgram:
@@ -70,10 +77,11 @@ class Lagrangian:
             np.append(own.cost_columns, copies),
             np.append(own.entry_rows, own.rows[data.crossed_rows]),
             np.append(own.entry_columns, copies[data.crossed_states[: len(data.crossed_rows)]]),
+            own.squares,
         )
         empty = sparse.csr_array((len(stage.rows), 1 + pool.helpers))
         return LinearProgram(
-            np.concatenate([stage.cost, zeros, [float(pool.bounding)], np.zeros(pool.helpers)]),
+            np.concatenate([stage.cost, zeros, [float(pool.bounding and self._future)], np.zeros(pool.helpers)]),
             np.concatenate([stage.lower, zeros, [-free], pool.helper_lower]),
             np.concatenate([stage.upper, zeros, [free], pool.helper_upper]),
             sparse.hstack([stage.matrix, stage.technology, empty], format="csr"),
@@ -101,86 +109,11 @@ class Lagrangian:
         unmoved = np.zeros((1, len(data.pattern.rows)))
         found = self._solver().solve(batch, np.arange(count), unmoved, None if cutoffs is None else cutoffs - constant)
         states = found.primal[:, self._copies].clip(box.lower, box.upper)
-        return Priced(found.bounds + constant, states, found.values + constant + (slopes * states).sum(axis=1))
+        handed = np.hstack(
+            [found.primal[:, data.stage.state], found.primal[:, len(data.stage.cost) + len(box.lower) :]]
+        )
+        return Priced(found.bounds + constant, states, found.values + constant + (slopes * states).sum(axis=1), handed)
 
     def values(self, realisations: Realisations, members: IntArray, state: Array) -> Priced:
         """Solve with the copy held at the state. The intercepts are then proven bounds on the values."""
         return self.price(realisations, members, np.zeros((len(members), len(state))), StateBox(state, state))
-
-    def strengthened(
-        self, realisations: Realisations, members: IntArray, state: Array, slopes: Array, box: StateBox
-    ) -> Array:
-        """The heights at the state of the highest valid cuts with these slopes."""
-        return self.price(realisations, members, slopes, box).intercepts + slopes @ state
-
-    def cuts(
-        self,
-        realisations: Realisations,
-        members: IntArray,
-        state: Array,
-        slopes: Array,
-        box: StateBox,
-        tolerance: float = 1e-6,
-        rounds: int = 100,
-    ) -> tuple[Array, Array]:
-        """The heights at the state and the slopes of Lagrangian cuts, by a level method that starts from `slopes`.
-
-        At a corner of the box, as every binary state is, a cut meets the stage's value within the relative
-        tolerance. Elsewhere it meets the value's convex envelope. An outcome that is infeasible at the state keeps
-        its strengthened cut. All cuts are valid, also when the rounds run out.
-        """
-        exact, priced = self.values(realisations, members, state), self.price(realisations, members, slopes, box)
-        corner = bool(((state == box.lower) | (state == box.upper))[self._constraining].all())
-        ascents = [
-            _Ascent(state, slope, ceiling, self._constraining, 1.0 if corner else 0.6, tolerance)
-            for slope, ceiling in zip(slopes, exact.intercepts.tolist(), strict=True)
-        ]
-        active, trials = np.arange(len(members)), slopes
-        for remaining in range(rounds, -1, -1):
-            for place, trial, *answer in zip(active.tolist(), trials, *priced, strict=True):
-                ascents[place].learn(trial, *answer)
-            proposed = {place: trial for place in active.tolist() if (trial := ascents[place].propose()) is not None}
-            if not proposed or not remaining:
-                break
-            active, trials = np.array(list(proposed)), np.array(list(proposed.values()))
-            priced = self.price(realisations, members[active], trials, box)
-        return np.array([ascent.height for ascent in ascents]), np.array([ascent.slope for ascent in ascents])
-
-
-class _Ascent:
-    """The search for one outcome's best slope. Each answer (z, value) caps the height at value + slope @ (s - z)."""
-
-    def __init__(
-        self, state: Array, slope: Array, ceiling: float, free: BoolArray, share: float, tolerance: float
-    ) -> None:
-        self.height, self.slope = -np.inf, slope
-        self._state, self._ceiling, self._free, self._share, self._tolerance = state, ceiling, free, share, tolerance
-        self._directions: list[Array] = []
-        self._values: list[float] = []
-
-    def learn(self, trial: Array, intercept: float, copy: Array, value: float) -> None:
-        if (height := intercept + float(trial @ self._state)) > self.height:
-            self.height, self.slope = height, trial
-        if np.isfinite(value):
-            self._directions.append(self._state - copy)
-            self._values.append(value)
-        else:  # the slope is too steep for a box without end, so aim lower
-            self._ceiling = self.height + (self._ceiling - self.height) / 2 if self._values else -np.inf
-
-    def propose(self) -> Array | None:
-        """The slope nearest to the best one at which no answer caps the height below a level. None at the end."""
-        if not np.isfinite([self._ceiling, self.height]).all() or not self._free.any():
-            return None
-        allowed, directions = 1e-6 + self._tolerance * abs(self._ceiling), np.array(self._directions)
-        caps = np.array(self._values) + directions @ self.slope
-        rows, count = np.ascontiguousarray(directions[:, self._free]), int(self._free.sum())
-        while self._ceiling - self.height > allowed:
-            level = self.height + self._share * (self._ceiling - self.height) - allowed / 4
-            sides = np.full(len(caps), 1e30), level - caps
-            step, _, flag, _ = daqp.solve(np.eye(count), np.zeros(count), rows, *sides, np.zeros(len(caps), np.intc))
-            if flag > 0 and step.any():
-                trial = self.slope.copy()
-                trial[self._free] += step
-                return trial
-            self._ceiling = level
-        return None

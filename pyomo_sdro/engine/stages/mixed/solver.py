@@ -29,12 +29,16 @@ class MixedSolutions(NamedTuple):
     primal: Array  # (members, columns)
 
 
+def suits_kernel(program: LinearProgram, pool: CutPool) -> bool:
+    return len(program.row_lower) + len(program.shared) + 2 * pool.helpers <= _MOST_ROWS
+
+
 class MixedSolver:
     """Solves to optimality. `check` is called between solves, and may raise."""
 
     def __init__(self, program: LinearProgram, pool: CutPool, kernel: bool, check: Callable[[], None]) -> None:
         self._program, self._pool, self._check = program, pool, check
-        self._kernel = kernel and len(program.row_lower) + len(program.shared) + 2 * pool.helpers <= _MOST_ROWS
+        self._kernel = kernel and suits_kernel(program, pool)
         self._search: _KernelSearch | None = None
         self._highs: HighsSolver | None = None
 
@@ -54,6 +58,8 @@ class MixedSolver:
             self._check()
             answer = next(searched) or self._by_highs(batch, place, shift)
             found.status[place], found.bounds[place], found.values[place], found.primal[place] = answer
+        if squares := self._program.pattern.squares:
+            np.maximum(found.primal, squares.made_true(found.primal), out=found.primal)
         return found
 
     def _by_highs(self, batch: Batch, member: int, shift: Array) -> _Answer:
@@ -70,24 +76,47 @@ class MixedSolver:
         return status, min(float(found.objective[0]), float(cost @ primal)), float(cost @ primal), primal
 
 
+class MixedBatches:
+    """A `MixedSolver` as a `BatchSolver`, whose duals are zero."""
+
+    def __init__(self, program: LinearProgram, pool: CutPool, check: Callable[[], None]) -> None:
+        self._program, self._solver = program, MixedSolver(program, pool, True, check)
+
+    def solve(self, batch: Batch, members: IntArray, shift: Array, primal: bool) -> Solutions:
+        mixed, found = self._solver.solve(batch, members, shift), Solutions.blank(self._program, len(members), primal)
+        found.status[:], found.objective[:] = mixed.status, np.where(mixed.status == OPTIMAL, mixed.bounds, 0.0)
+        found.primal[:] = mixed.primal[:, : found.primal.shape[1]]
+        return found
+
+
 class _KernelSearch:
-    """The kernel proves no infeasibility, so each row may be broken at a high price. That keeps every bound valid."""
+    """The kernel proves no infeasibility, so each row may be broken at a high price. That keeps every bound valid.
+
+    It has a copy of the pool, in which the cuts without the future cost share one such column.
+    """
 
     def __init__(self, program: LinearProgram, pool: CutPool, typical: Batch) -> None:
-        from pyomo_sdro.engine.integer.branch_and_bound import search
         from pyomo_sdro.engine.lp.kernel_solver import KernelSolver
+        from pyomo_sdro.engine.stages.mixed.branch_and_bound import search
 
         assert program.integer is not None
         price = 1e4 * max(np.abs(program.cost).max(initial=1.0), np.abs(typical.cost).max(initial=0.0))
         columns, first = np.union1d(program.pattern.columns, np.flatnonzero(program.integer)), len(program.cost)
-        self._search, self._columns, self._places = search, columns, np.flatnonzero(program.integer[columns])
+        self._search, self._places = search, np.flatnonzero(program.integer[columns])
         self._given = np.searchsorted(columns, program.pattern.columns)
         self._lower, self._upper = program.lower[columns], program.upper[columns]
         elastic = _with_elastic_columns(program, first - pool.helpers, price)
-        elastic = replace(elastic, pattern=program.pattern._replace(columns=columns))
         self._elastic = first - pool.helpers + np.arange(len(elastic.cost) - first)
         self._own = np.setdiff1d(np.arange(len(elastic.cost)), self._elastic)
-        self._solver, self._found = KernelSolver(elastic, pool), tuple(Solutions.blank(elastic, 1, True))
+        self._columns = self._own[columns]
+        elastic = replace(
+            elastic,
+            pattern=program.pattern._replace(columns=self._columns),
+            shared=np.append(self._elastic[-1], program.shared),
+        )
+        self._pool, self._copy = pool, CutPool(len(program.shared))
+        self._copy.add_helpers("", pool.helper_lower, pool.helper_upper)
+        self._solver, self._found = KernelSolver(elastic, self._copy), tuple(Solutions.blank(elastic, 1, True))
         self._stack = np.zeros((_MOST_OPEN, 2, len(columns))), np.zeros((_MOST_OPEN, 3))
         self._learnt, self._best = np.zeros((2, 2, len(columns) + 1)), np.zeros(len(elastic.cost))
         self._budget = _WORK // (len(elastic.cost) + len(elastic.row_lower) ** 2 // 20 + 100)
@@ -95,6 +124,7 @@ class _KernelSearch:
 
     def each(self, batch: Batch, shift: Array, cutoffs: Array) -> Iterator[_Answer | None]:
         """Yield None where the search gives up, and without trying once it mostly has."""
+        self._follow_pool()
         lower, upper = np.tile(self._lower, (len(shift), 1)), np.tile(self._upper, (len(shift), 1))
         lower[:, self._given], upper[:, self._given], places = batch.lower, batch.upper, self._places
         lower[:, places], upper[:, places] = np.ceil(lower[:, places] - 1e-9), np.floor(upper[:, places] + 1e-9)
@@ -111,11 +141,17 @@ class _KernelSearch:
             self._tried, self._missed = self._tried + 1, self._missed + missed
             yield None if missed else (OPTIMAL, bound, value if value < cutoff else np.inf, self._best[self._own])
 
+    def _follow_pool(self) -> None:
+        if self._copy.count < self._pool.count:
+            cuts = self._pool.cuts(self._copy.count)
+            self._copy.add(np.column_stack([cuts.shared[:, -1] == 0, cuts.shared]), cuts.lower, cuts.rest)
+
 
 def _with_elastic_columns(program: LinearProgram, at: int, price: float) -> LinearProgram:
-    """Insert a column for each finite side of each row. The pool's helpers have to stay last."""
+    """Insert a column for each finite side of each row, and one for the cuts. The pool's helpers have to stay last."""
     identity = sparse.eye_array(len(program.row_lower), format="csc")
-    slack = sparse.hstack([identity[:, np.isfinite(program.row_lower)], -identity[:, np.isfinite(program.row_upper)]])
+    sides = identity[:, np.isfinite(program.row_lower)], -identity[:, np.isfinite(program.row_upper)]
+    slack = sparse.hstack([*sides, sparse.csc_array((len(program.row_lower), 1))])
     places = np.full(slack.shape[1], at)
     return replace(
         program,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, BoolArray
-from pyomo_sdro.engine.integer.lagrangian import StateBox
+from pyomo_sdro.engine.stages.mixed.lagrangian import StateBox
 
 WIDEST = 2**20  # range of a state. The digits of a wider one would drown in the LPs' tolerances.
 
@@ -25,10 +25,16 @@ class Digits:
         places = self._row, np.arange(self.count)
         return sparse.csr_array((2.0**self._power, places), (len(self.wide), self.count)), self._lower[self.wide]
 
+    def of(self, states: Array) -> Array:
+        """The digits (..., digits) of states (..., states)."""
+        return (
+            (states - self._lower)[..., self.wide].round().astype(np.int64)[..., self._row] >> self._power & 1
+        ) * 1.0
+
     def distance_from(self, state: Array) -> tuple[float, Array]:
         """How many digits differ from this state's, as a constant and coefficients of states, then digits."""
         own = (state - self._lower)[self._binary]
-        written = ((state - self._lower)[self.wide].round().astype(np.int64)[self._row] >> self._power) & 1
+        written = self.of(state)
         on_states = np.zeros(len(state))
         on_states[self._binary] = 1 - 2 * own
         return float(written.sum() - on_states @ state), np.append(on_states, 1.0 - 2 * written)
