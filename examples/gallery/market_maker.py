@@ -36,12 +36,14 @@ for t in reversed(range(6)):
     curvature = IMPACT * share[t]
 assert np.isclose(results.objective, curvature * 10**2 + constant, rtol=2e-4)
 
+frame = results.policy.simulate(60).frame
 figure, ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
-exposures = np.arange(-8, 9, 2)
-for t, colour in [(1, "C0"), (4, "C1"), (5, "C2")]:
-    hedges = [results.policy.decide(m.hour[t], {"position": x}, {"orders": 0})["hedge"] for x in exposures]
-    ax.plot(exposures, hedges, "o", color=colour, label=f"the policy in hour {t}")
-    ax.plot(exposures, share[t] * exposures, color=colour, linewidth=1)
+for t, colour in [(2, "C0"), (4, "C1"), (5, "C2")]:
+    rows = frame[frame["stage"] == f"hour[{t}]"]
+    exposure = rows["position"] + rows["hedge"]
+    assert np.allclose(rows["hedge"], share[t] * exposure, atol=0.2)
+    ax.plot(exposure, rows["hedge"], ".", color=colour, label=f"simulated, in hour {t}")
+    ax.axline((0, 0), slope=share[t], color=colour, linewidth=0.8)
 ax.set(title="Hedging grows keener towards the close (lines: Riccati)", xlabel="exposure", ylabel="hedge")
 ax.legend(frameon=False)
 plt.show()
