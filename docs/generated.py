@@ -1,15 +1,19 @@
 """A MkDocs hook for what is read from the code: the tables of solvers and options, and the gallery's scripts."""
 
 import ast
+import importlib
 import math
+import pkgutil
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pyomo.environ as pyo
 from griffe import Docstring
 from mkdocs.structure.files import File
 
+from pyomo_sdro import Entropic, RandomVar, Request, Stage, Wasserstein, algorithms, decompose
 from pyomo_sdro.algorithms.builtin import BUILT_IN
 from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.features import FEATURES
@@ -17,7 +21,7 @@ from pyomo_sdro.drivers.option import Option
 from pyomo_sdro.solvers.options import COMMON, Options
 
 SCRIPTS = Path(__file__).parents[1] / "examples" / "gallery"
-HEADINGS = {"integers": "Integers", "cycles": "`Cycle`", "balls": "`Wasserstein(bounds=...)`"}
+HEADINGS = {"integers": "Integers", "cycles": "Cycles", "balls": "Wasserstein `bounds`"}
 
 
 def on_files(files: Any, config: Any) -> Any:
@@ -44,14 +48,14 @@ def script_page(script: Path) -> str:
 
 
 def solvers() -> str:
-    overview = _table(
-        ["Solver", *(HEADINGS.get(feature, feature.capitalize()) for feature in FEATURES)],
-        [
-            [f"[`{driver.name}`](#{driver.name})", *("yes" if each in driver.handles else "no" for each in FEATURES)]
-            for driver in BUILT_IN
-        ],
-    )
-    return "\n\n".join([overview, *map(_section, BUILT_IN)])
+    """What a solver takes is what it declares, and what its own check says of small models."""
+    probes = {"Many stages": _probe(3), "Every measure": _probe(2, Entropic(1)), "Sets": _probe(2, Wasserstein(1))}
+    rows = []
+    for driver in BUILT_IN:
+        takes = [driver.check(probe) is None for probe in probes.values()] + [f in driver.handles for f in FEATURES]
+        rows.append([f"[`{driver.name}`](#{driver.name})", *("yes" if each else "no" for each in takes)])
+    headings = ["Solver", *probes, *(HEADINGS.get(feature, feature.capitalize()) for feature in FEATURES)]
+    return "\n\n".join([_table(headings, rows), *map(_section, BUILT_IN)])
 
 
 def common_options() -> str:
@@ -59,8 +63,28 @@ def common_options() -> str:
     return _options(COMMON, {each.name: each.description for each in attributes.value})
 
 
+def _probe(stages: int, caution: Any = None) -> Request:
+    m = pyo.ConcreteModel()
+    m.stage = Stage(range(stages))
+    for t, stage in m.stage.items():
+        stage.need = RandomVar(distribution=[1, 2]) if t else 0
+        stage.supply = pyo.Var(bounds=(stage.need, None))
+        stage.cost = pyo.Objective(expr=stage.supply)
+    m.caution = caution
+    return Request(decompose(m))
+
+
+def _method(driver: Driver) -> str:
+    """The first paragraph on the method in the module that defines the driver, if it has one."""
+    for found in pkgutil.iter_modules(algorithms.__path__):
+        module = importlib.import_module(f"{algorithms.__name__}.{found.name}")
+        if getattr(module, "DRIVER", None) is driver:
+            return "".join((module.__doc__ or "").split("\n\n")[1:2]).strip()
+    return ""
+
+
 def _section(driver: Driver) -> str:
-    sentences = [driver.description]
+    sentences = [driver.description, _method(driver)]
     if driver.in_sample_tolerance is not None:
         sentences.append('It has an in-sample rule, so `tolerance` may also be "loose", "nominal" or "tight".')
     if driver.columns:

@@ -39,6 +39,7 @@ def test_the_reference_explains_every_option_of_every_solver():
     def explained(text):
         return re.findall(r"^\| `(\w+)` \| [^|]+ \| [^|]+\. \| [^|]+ \|$", text, re.MULTILINE)
 
+    assert re.search(r"\(#sd\) \| no \| no \| no \|.*\(#sddp\) \| yes \| yes \| yes \|", generated.solvers(), re.DOTALL)
     assert explained(generated.common_options()) == list(COMMON)
     sections = generated.solvers().split("### ")[1:]
     assert {text.split()[0]: explained(text) for text in sections} == {d.name: list(d.options) for d in BUILT_IN}

@@ -48,13 +48,15 @@ class Option:
 ENGINE_OPTIONS = {
     "variant": Option(
         Settings.variant,
-        f"How a backward pass writes its cuts: {', '.join(VARIANTS)}.",
+        "How a backward pass writes its cuts: one for all outcomes (single_cut), one for each (multi_cut), or one for "
+        "each with the measure and set written into the LP (dual), which needs linear ones.",
         lambda value: isinstance(value, str) and value in VARIANTS,
         f"one of {', '.join(VARIANTS)}",
     ),
     "worst_case_sampling": Option(
         Settings.worst_case_sampling,
-        "The share of the worst-case weights in forward sampling.",
+        "Under a measure or set, paths are drawn by a mix of the worst-case and the nominal weights. This is the share "
+        "of the former.",
         lambda value: is_number(value) and 0 <= value <= 1,
         "from 0 to 1",
     ),

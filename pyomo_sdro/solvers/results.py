@@ -32,25 +32,26 @@ class Results(SolverResults):
     """Pyomo's results, with these attributes added. Each is None where there is nothing to say.
 
     Attributes:
-        objective: The best figure for the optimal value.
+        objective: The best figure for the optimal value. `objective_kind` says what it is.
         objective_kind: "exact" if that is the policy's value on the problem solved, else "estimate" or "bound".
         bound: A proven bound on the problem solved, on the optimistic side.
         inner_bound: With `prove=True`, a proven bound on the problem solved, on the pessimistic side.
-        gap: Between the bound and an exact objective or the inner bound, relative to the larger.
+        gap: The proven distance from `bound` to an exact `objective` or to `inner_bound`, relative to the larger.
         gap_estimate: Without an exact objective, the 95% interval of the policy's distance from the bound, relative to
             the bound.
         gap_errs_low: Whether `gap_estimate` comes from paths drawn by worst-case weights, which understates it.
         estimate: The 95% interval of the decision's value on fresh draws.
         bound_estimate: The 95% interval of the replications' bounds.
-        pessimistic_gap: From the optimistic end of `bound_estimate` to the pessimistic end of `estimate`.
+        pessimistic_gap: The distance from the optimistic end of `bound_estimate` to the pessimistic end of `estimate`,
+            in the objective's units.
         compromise_distance: The largest difference between the decision and the replications' average decision.
-        stopped_by: The rule that ended the run.
+        stopped_by: The rule that ended the run, such as "gap", "settled" or "time_limit".
         message: A sentence on what was found, and how far it can be trusted.
         history: A DataFrame with `iteration`, `seconds`, `bound`, `objective` and cumulative `lp_solves`, and
             with whatever else the driver reported.
         worst_case: A DataFrame of the second stage's outcomes, with `nominal` and `worst_case` weights.
         replications: A DataFrame with each replication's `bound`, `samples`, `iterations` and `seconds`.
-        policy: Decides and simulates.
+        policy: The `Policy`, which decides in every stage and can be simulated.
         first_stage: The first decision, by full name.
         solver_name: The solver that ran, which for `sdro` is the one it picked.
         samples: The sample size: given, chosen, or reached on average.
