@@ -3,10 +3,11 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
-hooks: [docs/notebooks.py]
+hooks: [docs/notebooks.py, docs/generated.py]
 exclude_docs: |
   *.py
   __pycache__/
+not_in_nav: gallery/*.md
 validation:
   anchors: warn
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
@@ -21,6 +22,9 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            docstring_section_style: list
+            separate_signature: true
+            line_length: 100
             merge_init_into_class: true
             members_order: source
             filters: ["!^_", "!^(resolve|layers|summary|construct|positions|take|of|settings)$"]
@@ -35,27 +39,38 @@ nav:
       - tutorials/5_hydro_scheduling.md
       - tutorials/6_scenario_tree.md
       - tutorials/7_facility_location.md
+  - gallery.md
   - Writing a model:
       - guides/modelling.md
       - guides/data.md
+      - guides/prices.md
+      - guides/deciding-first.md
+      - guides/integers.md
+      - guides/horizon.md
+      - guides/cycles.md
+  - Risk and ambiguity:
+      - guides/choosing.md
       - guides/sets.md
       - guides/unseen-values.md
-      - guides/integers.md
-      - guides/cycles.md
-  - Solving it:
-      - guides/solvers.md
+      - guides/chance.md
+      - guides/own-sets.md
+  - Solving:
       - guides/results.md
+      - guides/solvers.md
       - guides/gap.md
       - guides/proof.md
       - guides/infeasible.md
+      - guides/speed.md
       - guides/clusters.md
   - Using the policy:
       - guides/policies.md
+      - guides/saving.md
+      - guides/comparing.md
   - Other tools:
       - guides/pyomo.md
       - guides/files.md
-      - guides/drivers.md
       - guides/coming-from.md
+      - guides/drivers.md
   - Explanation:
       - explanation/mathematics.md
       - explanation/gap.md
@@ -68,5 +83,6 @@ nav:
       - explanation/benchmarks.md
   - Reference:
       - reference/api.md
+      - reference/solvers.md
       - reference/limits.md
       - reference/policy-format.md
