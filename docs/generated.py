@@ -33,6 +33,7 @@ def on_files(files: Any, config: Any) -> Any:
 def on_page_markdown(markdown: str, page: Any, config: Any, files: Any) -> str:
     if page.file.src_uri == "reference/solvers.md":
         return markdown.replace("<!-- solvers -->", solvers()).replace("<!-- options -->", common_options())
+    markdown = markdown.replace("](../docs/", "](../")  # links are written to work in a checkout
     return re.sub(r"\.\./examples/gallery/(\w+)\.py\)", r"gallery/\1.md)", markdown)
 
 
