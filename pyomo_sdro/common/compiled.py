@@ -91,8 +91,6 @@ def inner(function: Function) -> Function:
     return numba.njit(**_OPTIONS, **options)(function)
 
 
-def is_cached(function: Any) -> bool:
-    """Whether the first call will be quick."""
-    source, folder = Path(function.py_func.__code__.co_filename), function.stats.cache_path
-    entries = Path(folder).glob(f"{source.stem}.{function.py_func.__qualname__}-*.nbc") if folder else ()
-    return bool(function.signatures) or any(entry.stat().st_mtime >= source.stat().st_mtime for entry in entries)
+def routine(function: Function) -> Function:
+    """For a part that takes only records and numbers. The compiler decides whether to inline it."""
+    return numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

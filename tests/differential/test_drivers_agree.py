@@ -68,7 +68,7 @@ def check_drivers(case):
         assert str(reference.solver.termination_condition) == status
         assert status != "optimal" or reference.objective == pytest.approx(value, rel=1e-6, abs=1e-6)
     for solver, options in exact_runs(case):
-        lp_solver = ("highs", "kernel")[case.seed // 3 % 2]
+        lp_solver = ("highs", "kernel", "auto", "kernel")[case.seed // 3 % 4]
         if results := run_or_refuse(solver, model, case, tolerance=1e-6, lp_solver=lp_solver, **options):
             agree(results, reference, sense)
     if (

@@ -84,7 +84,7 @@ def warehouse(weeks, limit, penalty, price, rare):
 @pytest.mark.parametrize(
     ("solver", "weeks"), [("extensive", 4), ("lshaped", 2), ("drsd", 2), ("nested_benders", 4), ("sddp", 4)]
 )
-@pytest.mark.parametrize("lp_solver", ["highs", "kernel"])
+@pytest.mark.parametrize("lp_solver", ["highs", "kernel", "auto"])
 def test_a_warehouse_without_limits_or_shortages(solver, weeks, lp_solver):
     for limit, (penalty, price, rare) in itertools.product((1e10, 1e15), ((1e7, 1, 0.1), (1e9, 1e-2, 1e-6))):
         finds(*warehouse(weeks, limit, penalty, price, rare), solver, lp_solver=lp_solver)

@@ -105,5 +105,6 @@ class Decider:
         tilt = -_TIE * signs * (1 + 2 * (0.6180339887 * np.arange(len(signs)) ** 1.5 % 1))
         data, pool = StageData(replace(stage, cost=stage.cost + tilt)), self.plain_solver(node).pool
         mip = (MIP_GAP, model.check) if model.is_mixed(node) else None
-        solver = StageSolver(data, pool, "" if model.is_last(node) else place.name, model.kernel, mip, model.check)
+        name = "" if model.is_last(node) else place.name
+        solver = model.solver_kind(node)(data, pool, name, model.kernel, mip, model.check)
         return solver, tilt[data.pattern.cost_columns]

@@ -14,11 +14,19 @@ from pyomo_sdro.engine.lp.batch import OPTIMAL, Batch, BatchSolver, LinearProgra
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 from pyomo_sdro.engine.lp.lagrangian import LOOSE, NEGLIGIBLE, ROUNDING
+from pyomo_sdro.engine.stages.stage_solver import StageSolver
 
 _MOST_MISSES = 400  # HiGHS solves. They take about as long as loading the kernel does.
 _PIECE = 256  # outcomes at a time
 _MOST_BASES = 128
 _PRIMAL, _DUAL = 1e-9, 1e-11  # tolerances
+
+
+class SmallStageSolver(StageSolver):
+    """For a stage of a small job."""
+
+    def _solver_for(self, program: LinearProgram) -> BatchSolver:
+        return super()._solver_for(program) if self._mip else StoredBases(program, self.pool, self._check)
 
 
 class StoredBases:
@@ -128,13 +136,17 @@ class StoredBases:
         cost, columns = self._fixed_cost.copy(), len(vertex)
         cost[self._program.pattern.cost_columns] = costs
         tight = np.flatnonzero(self._normals @ vertex <= sides + _PRIMAL)
-        held = tight if len(tight) == columns else self._basis_among(tight, vertex, cost)
+        if len(tight) == columns and self._store(tight, cost):
+            return True
+        return self._store(self._basis_among(tight, vertex, cost), cost)
+
+    def _store(self, held: IntArray, cost: Array) -> bool:
         try:
             inverse = np.linalg.inv(normals := self._normals[held])
         except np.linalg.LinAlgError:
             return False
         multipliers, pinned = cost @ inverse, (held >= self._first_pin) & (held < self._first_cut)
-        error = max(np.abs(normals @ inverse - np.eye(columns)).max(), np.abs(multipliers @ normals - cost).max())
+        error = max(np.abs(normals @ inverse - np.eye(len(cost))).max(), np.abs(multipliers @ normals - cost).max())
         if not error <= _DUAL / 10 or multipliers.min() < -_DUAL or (multipliers[pinned] > _DUAL).any():
             return False
         kept = slice(1 - _MOST_BASES, None)

@@ -14,9 +14,11 @@ from pyomo_sdro.engine.control.verdicts import Infeasible
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.lagrangian import rounding_at
 from pyomo_sdro.engine.stages import variants
+from pyomo_sdro.engine.stages.job_size import is_small
 from pyomo_sdro.engine.stages.mixed.pool_digits import has_digits
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
+from pyomo_sdro.engine.stages.stored_bases import SmallStageSolver
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Outcomes, Stream, generator, list_outcomes, tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
@@ -39,11 +41,12 @@ class Branching:
     realisations: Realisations
     criterion: Criterion
     last: bool  # whether they lie in the last stage, where all nodes have the same LP
+    compiled: bool = False  # whether the job uses compiled code
     weights: list[tuple[float, Array, Array]] = field(default_factory=list)  # of recent cuts, with intercept and slope
 
     @cached_property
     def oracle(self) -> Oracle:
-        return self.criterion.oracle(self.outcomes.points)
+        return self.criterion.oracle(self.outcomes.points, self.compiled)
 
     @cached_property
     def groups(self) -> list[tuple[int, IntArray]]:
@@ -85,7 +88,8 @@ class ValueModel:
             8 * count * (len(s.rows) + len(s.state)) ** 2 for count, s in zip(counts, graph.stages, strict=True)
         )
         worthwhile = sum(tree_sizes(graph)) >= _LEAST_FOR_KERNEL and memory <= _KERNEL_MEMORY
-        self.kernel = worthwhile if settings.lp_solver == "auto" else settings.lp_solver == "kernel"
+        self._small = worthwhile and is_small(graph, settings)
+        self.kernel = worthwhile and not self._small if settings.lp_solver == "auto" else settings.lp_solver == "kernel"
 
     @property
     def whole_ball(self) -> bool:
@@ -125,7 +129,7 @@ class ValueModel:
     def solver(self, node: int) -> StageSolver:
         key = -1 if self.is_last(node) else node
         if key not in self._solvers:
-            self._solvers[key] = self.new_solver(node, self.kernel)
+            self._solvers[key] = self.new_solver(node, self.kernel, kind=self.solver_kind(node))
         return self._solvers[key]
 
     def is_mixed(self, node: int) -> bool:
@@ -144,10 +148,20 @@ class ValueModel:
             self._mixed_solvers[key] = self.new_solver(node, self.kernel, (MIP_GAP, self.check))
         return self._mixed_solvers[key]
 
-    def new_solver(self, node: int, kernel: bool = False, mip: tuple[float, Callable] | None = None) -> StageSolver:
+    def solver_kind(self, node: int) -> type[StageSolver]:
+        """The first stage gains a cut between any two solves, so its bases would seldom serve again."""
+        return SmallStageSolver if self._small and self.graph.nodes[node].stage > 0 else StageSolver
+
+    def new_solver(
+        self,
+        node: int,
+        kernel: bool = False,
+        mip: tuple[float, Callable] | None = None,
+        kind: type[StageSolver] = StageSolver,
+    ) -> StageSolver:
         place, last = self.graph.nodes[node], self.is_last(node)
         pool, name = (CutPool(0), "") if last else (self.pool(node), place.name)
-        return StageSolver(self.data[place.stage], pool, name, kernel, mip, self.check)
+        return kind(self.data[place.stage], pool, name, kernel, mip, self.check)
 
     def branching(self, node: int) -> Branching:
         if node not in self._branchings:
@@ -158,7 +172,7 @@ class ValueModel:
         place = self.graph.nodes[node]
         following = self.graph.following(place.stage)
         realisations, last = self.data[following].fill(outcomes.points), self.graph.is_last(following)
-        self._branchings[node] = Branching(outcomes, realisations, place.criterion, last)
+        self._branchings[node] = Branching(outcomes, realisations, place.criterion, last, self.kernel)
 
     def solve(
         self, node: int, realisations: Realisations, members: IntArray, states: Array, primal: bool = False
