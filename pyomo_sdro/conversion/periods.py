@@ -12,6 +12,7 @@ from pyomo.core.base.set import SetData
 from pyomo_sdro.conversion.members import Member, as_index, as_tuple, free_name, members, named, require_concrete
 from pyomo_sdro.conversion.random_params import random_vars
 from pyomo_sdro.conversion.time_indices import BEFORE, TimeIndices
+from pyomo_sdro.conversion.totals import Use, totals
 from pyomo_sdro.errors import ModelError, SdroWarning, listing
 from pyomo_sdro.modeling.indices import has_plain_order, in_order, is_unordered
 from pyomo_sdro.modeling.random_var import RandomVar, make_random
@@ -24,7 +25,8 @@ def add_stages(model: Any, over: Any = None, first: Any = (), random: Mapping[An
     Args:
         model: A concrete model, or an instance of an abstract one. Its own components stay as they are.
         over: The ordered set of periods. A variable or block that is indexed by it, in any position, belongs to that
-            period's stage, and other variables are decided at the start. Without it there are the stages 1 and 2.
+            period's stage. Other variables are decided at the start, unless they only add up what the periods decide.
+            Without it there are the stages 1 and 2.
         first: Variables, slices or blocks that are decided at the start. Without `over`, all others are in stage 2.
         random: For each mutable Param that is random, one of three things. A distribution applies to every stage but
             the first, which keeps the Param's values. A function of the period gives each stage's distribution, or
@@ -38,7 +40,7 @@ def add_stages(model: Any, over: Any = None, first: Any = (), random: Mapping[An
     with PauseGC():
         plan = _Plan(model, over, named(model, () if first is None else first, pyo.Var, "first"), random or {})
         stages = Stage(plan.periods)
-        stages.conversion = Conversion(plan.over, list(model.component_objects(pyo.Var)), plan.initial())
+        stages.conversion = Conversion(plan.over, list(model.component_objects(pyo.Var)), plan.initial(), plan.totals)
         model.add_component(free_name(model, "stage"), stages)
         try:
             plan.fill(list(stages.values()))
@@ -73,8 +75,11 @@ class _Plan:
         self._read_random(model, random)
         self._stage: dict[int, int] = {}  # of each variable, and of each constraint that has a period
         self._place_variables(set(map(id, first)))
+        self.totals: list[Any] = []
+        untimed = self._place_totals(model, set(map(id, first))) if self._times and self._learnt else set()
         for constraint, *inside in self._uses:
             self._place_constraint(constraint, inside)
+        self._warn_of_early_decisions(untimed)
 
     def _inside(self, expression: Any) -> list[Member]:
         return [self._members[id(leaf)] for leaf in _leaves(expression) if id(leaf) in self._members]
@@ -113,6 +118,47 @@ class _Plan:
             bounds = [*self._inside(variable.data.lower), *self._inside(variable.data.upper)]
             if (late := self._latest_random(bounds)) is not None and not variable.data.fixed:
                 self._refuse_foresight(variable.data, max(self._stage[id(variable.data)], 0), late)
+
+    def _place_totals(self, model: Any, first: set[int]) -> set[int]:
+        """Return the other variables that are decided at the start only for want of a time index."""
+        untimed = {
+            key
+            for key, at in self._stage.items()
+            if at == BEFORE and key not in first and not self._periods_of(self._members[key])
+        }
+        if not untimed:
+            return untimed
+        uses = [
+            Use(constraint.data, _free(inside), max((self._learnt.get(id(each.data), 0) for each in inside), default=0))
+            for constraint, *inside in self._uses
+        ]
+        objectives = model.component_data_objects(pyo.Objective, active=True)
+        costs = _free([member for objective in objectives for member in self._inside(objective.expr)])
+        found = totals(uses, costs, untimed, {key: at for key, at in self._stage.items() if at != BEFORE})
+        self._stage |= found
+        self.totals = [self._members[key].data for key in found]
+        return untimed - found.keys()
+
+    def _warn_of_early_decisions(self, untimed: set[int]) -> None:
+        """A capacity serves many periods. What only one needs, such as a final shortfall, may be meant to wait."""
+        needed: dict[int, set[int]] = {}
+        for constraint, *inside in self._uses if untimed else ():
+            if keys := _free(inside) & untimed:
+                stages = [self._stage.get(id(member.data), 0) for member in [constraint, *inside]]
+                for key in keys:
+                    needed.setdefault(key, set()).add(max(*stages, 0))
+        since = min(self._learnt.values(), default=0)
+        early = [key for key in self._stage if len(needed.get(key, ())) == 1 and min(needed[key]) >= max(since, 1)]
+        if early and len(self.periods) > 2:
+            variable, period = self._members[early[0]].data, self.periods[min(needed[early[0]])]
+            others = [self._members[key].data.name for key in early[1:]]
+            warnings.warn(
+                f"{variable.name} has no time index, so it is decided at the start, although no constraint needs it "
+                f"before period {period}. If that is meant, name it in first=. Otherwise index it by its period, or "
+                "write a total as an Expression." + (f" The same goes for {listing(others)}." if others else ""),
+                SdroWarning,
+                stacklevel=4,
+            )
 
     def _place_between_periods(self, spanning: dict[int, Member]) -> None:
         """A variable with two periods waits for the later, unless a constraint of the earlier one needs it."""
@@ -191,7 +237,7 @@ class _Plan:
         """The name and index without the period, which are the same in every stage."""
         path = list(member.path)
         if self._times is not None:
-            if not self._times.is_on_period(member):
+            if not self._times.is_on_period(member) or not self._periods_of(member):
                 return member.data.name, None
             path = self._times.without_period(member, at if member.kind is pyo.Var else max(self._periods_of(member)))
         blocks = [
@@ -220,6 +266,10 @@ def _periods(model: Any, over: Any) -> tuple[Any, list[Any]]:
     if has_plain_order(periods) and periods not in (sorted(periods), sorted(periods, reverse=True)):
         warnings.warn(f"The periods run in the order {listing(list(map(str, periods)))}.", SdroWarning, stacklevel=4)
     return over if is_set else None, periods
+
+
+def _free(inside: list[Member]) -> set[int]:
+    return {id(member.data) for member in inside if member.kind is pyo.Var and not member.data.fixed}
 
 
 def _leaves(expression: Any) -> Iterator[Any]:

@@ -18,6 +18,7 @@ class Conversion(NamedTuple):
     over: Any  # the model's Set of periods, or None
     variables: list[Any]
     initial: list[tuple[Any, int]]  # each variable before the first period, with a stage that reads it, from one
+    totals: list[Any]  # the variables without a time index that wait for the periods that they add up
 
 
 @ModelComponentFactory.register("One stage of a decision problem under uncertainty.")

@@ -76,6 +76,11 @@ class Layout:
                     f"{variable.name} precedes every period, so it would be restored at each return of {cycle.name}. "
                     + advice
                 )
+        if conversion and conversion.totals:
+            raise ModelError(
+                f"{conversion.totals[0].name} adds up a horizon, but under {cycle.name} that has no end. Write it as "
+                "an Expression, or leave it out."
+            )
         if cycle.start == 1:
             message = f"{cycle.name} returns to the first period, so each round starts from the same state. {advice}"
             warnings.warn(message, SdroWarning, stacklevel=2)

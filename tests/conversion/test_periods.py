@@ -386,3 +386,47 @@ def test_results_follow_a_variable_through_time():
     decision = policy.decide(4, {"stock": 4, "contract": [10] * 4}, {"demand": 30})
     assert sum(decision["buy"].values()) == pytest.approx(26)
     assert decision["buy"]["2,road"] == decision["buy[2,road]"] == decision[m.buy[2, 4, "road"]]
+
+
+def with_totals(style):
+    m = shop()
+    m.cost.deactivate()
+    m.total, m.fee, m.parts = pyo.Var(), pyo.Var(), pyo.Var(["buying", "holding", "demand"])
+    m.rows = pyo.ConstraintList()
+    if style == "parts":
+        m.rows.add(m.parts["buying"] + m.parts["holding"] + m.fee == m.total)
+        m.rows.add(m.parts["holding"] - 0.5 * sum(m.stock[t] for t in m.T) == 0)
+        m.rows.add(m.parts["buying"] == m.price[1] * m.buy[1] + sum(m.price[t] * m.buy[t] for t in (2, 3, 4)))
+        m.rows.add(m.parts["demand"] == sum(m.demand[t] for t in m.T))
+        m.rows.add(m.fee >= 0)
+    else:
+        m.rows.add(m.total >= m.cost.expr if style == "epigraph" else m.total == m.cost.expr)
+    m.goal = pyo.Objective(expr=m.cost.expr if style == "report" else m.total)
+    return m
+
+
+@pytest.mark.filterwarnings("ignore:fee has no time index")
+@pytest.mark.parametrize("style", ["equation", "epigraph", "parts", "report"])
+def test_a_variable_that_adds_up_the_horizon_waits_for_its_end(style):
+    m = add_stages(with_totals(style), "T", random={"demand": DEMAND})
+    assert optimum(m.clone()) == pytest.approx(by_hand())
+    everything = pyo.SolverFactory("sddp").solve(m, tolerance=1e-8).policy.simulate("all")
+    assert everything.frame["total"].dropna().tolist() == pytest.approx(everything.costs)
+    assert everything.estimate.mean == pytest.approx(by_hand())
+    m.cycle = Cycle(0.5)
+    with pytest.raises(ModelError, match="adds up a horizon"):
+        decompose(m)
+
+
+def test_a_variable_that_only_a_late_period_needs_is_decided_at_the_start_with_a_warning():
+    def build():
+        m = shop()
+        m.contract = pyo.Var()
+        m.take = pyo.Constraint(expr=m.contract == sum(m.buy.values()))
+        m.cost.expr += m.contract
+        return m
+
+    with pytest.warns(SdroWarning, match="contract has no time index.* before period 4"):
+        m = add_stages(build(), "T", random={"demand": DEMAND})
+    assert optimum(m) == pytest.approx(optimum(add_stages(build(), "T", ["contract"], {"demand": DEMAND})))
+    assert m.contract.value == pytest.approx(20 + 3 * 30 - 5)
