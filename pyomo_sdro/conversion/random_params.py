@@ -9,6 +9,7 @@ from pyomo_sdro.distributions.sampler import Sampler
 from pyomo_sdro.distributions.scipy_draws import ScipyDraws
 from pyomo_sdro.errors import ModelError
 from pyomo_sdro.modeling.indices import is_unordered
+from pyomo_sdro.modeling.process import Process
 from pyomo_sdro.modeling.random_var import RandomVar
 
 
@@ -16,6 +17,11 @@ def random_vars(
     params: list[Member], given: Any, periods: list[Any], times: TimeIndices | None
 ) -> dict[int, RandomVar]:
     """The RandomVar of each stage in which these members of one Param are random. Stages count from zero."""
+    if isinstance(given, Process):
+        raise ModelError(
+            f"random gives {params[0].family} a {given.summary().split('(')[0]}, which spans the stages. Give it None "
+            "there, and declare the process on the model, as in m.process = ..."
+        )
     is_function = callable(given) and not isinstance(given, Sampler) and not ScipyDraws.fits(given)
     if is_function and times is None:
         raise ModelError(

@@ -27,7 +27,7 @@ from pyomo_sdro.policy.reading.arguments import (
     stage_position,
 )
 from pyomo_sdro.policy.reading.histories import given
-from pyomo_sdro.policy.reading.nodes import node_for, node_named
+from pyomo_sdro.policy.reading.nodes import node_for, node_given
 from pyomo_sdro.policy.reading.start import start_of
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.policy.simulation import Simulation
@@ -101,6 +101,7 @@ class Policy:
             distribution: Draw from this instead: another model, or `{name of a RandomVar: distribution}`.
             variables: The variables to keep in the frame. By default, all.
             duals: Add each constraint's dual to the frame: the objective's derivative in its right-hand side.
+                In a stage with integers the columns are `fixed_dual(...)`: duals with the integers fixed as decided.
             allow_infeasible: Count a path without a feasible decision as infinitely bad, instead of raising.
             workers: A number of processes, or a Dask client.
         """
@@ -166,9 +167,10 @@ class Policy:
 
         For a reservoir, the negative slope is the water value. A policy with cuts knows the value from the
         optimistic side, and closely only near the states that it visits. An infeasible state is infinitely bad.
+        A tree node or Markov state is given by its name, or by a dict of its values.
         """
         prepared, at = self._prepared, stage_position(self._prepared.declared, stage)
-        position = node_for(prepared.graph, at, None) if node is None else node_named(prepared.graph, at, node)
+        position = node_for(prepared.graph, at, None) if node is None else node_given(prepared.declared, at, node)
         value, slopes = Controller(self._rule).future_cost(position, outgoing_state(prepared, at, state))
         names = prepared.declared.stages[at].state_names
         slopes = prepared.declared.sense * prepared.units.cost * slopes / prepared.state_units(at) + 0.0

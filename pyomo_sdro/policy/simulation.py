@@ -89,7 +89,7 @@ class Simulation:
             for labels, values, form in (
                 ([stage.columns[column] for column in self._kept[at]], trace.decisions[at], "{}"),
                 (stage.random_names, points[at], "{}"),
-                (stage.rows, graph.sense * trace.duals[at], "dual({})"),
+                (stage.rows, graph.sense * trace.duals[at], "fixed_dual({})" if stage.integer.any() else "dual({})"),
             ):
                 for label, column in zip(labels, values.T, strict=False):
                     key = form.format(_heading(label, stage, full_names, reserved))

@@ -28,9 +28,12 @@ def columns_of(process: Fitted, names: Names) -> dict[int, int]:
 def require_use(process: Fitted, used: set[int], waiting: list[str]) -> None:
     """Refuse a column that no stage takes, for nothing could tell a policy its value."""
     if unused := [repr(label) for column, label in enumerate(process.history.columns) if column not in used]:
+        advice = f"Those are: {listing(waiting)}. Rename the column, or leave it out."
+        if not waiting:
+            advice = "The model has none. Declare RandomVar(), or give the Param None in add_stages's random=."
         raise DataError(
             f"The history of {process.name} has the column {listing(unused)}, which names no RandomVar without a "
-            f"distribution. Those are: {listing(waiting) or 'none'}. Rename the column, or leave it out."
+            f"distribution. {advice}"
         )
 
 

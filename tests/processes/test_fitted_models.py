@@ -19,6 +19,7 @@ from pyomo_sdro import (
     TotalVariation,
     UnsupportedError,
     Wasserstein,
+    add_stages,
     load_policy,
     read_sof,
     write_sof,
@@ -257,3 +258,28 @@ def test_a_saved_policy_opens_only_with_its_own_fit(fit, tmp_path):
             use(model(1))
     write_sof(model(0), tmp_path / "model.sof.json")
     assert solve(read_sof(tmp_path / "model.sof.json"), "extensive").objective == pytest.approx(results.bound)
+
+
+def timed(prices):
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(0, 3)
+    m.price = pyo.Param(m.T, initialize=dict(enumerate(prices)), mutable=True)
+    m.sell, m.level = pyo.Var(m.T, bounds=lambda m, t: (-1, 1) if t else (0, 0)), pyo.Var(m.T, bounds=(0, 4))
+    m.balance = pyo.Constraint(m.T, rule=lambda m, t: m.level[t] == (m.level[t - 1] if t else 2) - m.sell[t])
+    m.profit = pyo.Objective(expr=sum(m.price[t] * m.sell[t] for t in m.T), sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(43), pd.date_range("2024", periods=43, freq="h")])
+def test_a_converted_model_takes_a_fit_and_the_rows_that_follow_its_history(index):
+    table = series(43, name="price").set_axis(index).to_frame()
+    m, by_hand = add_stages(timed([0] * 4), "T", random={"price": None}), battery(4)
+    m.prices, by_hand.prices = (MarkovChain.fit(table.iloc[:40], 3) for _ in range(2))
+    results, expected = solve(m, tolerance=1e-8), solve(by_hand, "extensive")
+    assert results.objective == pytest.approx(expected.objective)
+    for rows in (table.iloc[40:], table.iloc[39:], table.iloc[40:].reset_index(drop=True)):
+        assert results.policy.simulate(rows).frame["price"].tolist() == table["price"].iloc[39:].tolist()
+    low, high = (results.policy.future_cost(1, {"level": 2}, node={"price": price}).value for price in (0, 99))
+    assert low == results.policy.future_cost(1, {"level": 2}, node=1).value < high
+    with pytest.raises(ModelError, match="Give it None"):
+        add_stages(timed([0] * 4), "T", random={"price": MarkovChain.fit(table, 3)})

@@ -87,6 +87,11 @@ class _Reader:
             return table
         words = [label for label in table.columns if isinstance(label, str) and not label.isdigit()]
         recurring = [word for word in words if self._spans_stages(word)]
+        dated = isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex)
+        if recurring and self._graph.fit is not None and counted(table.index):  # its rows continue the history
+            return table.assign(path=0, stage=[f"step {at}" for at in range(len(table))])
+        if recurring and (dated or self._graph.fit is not None):
+            return table.rename_axis("stage")
         if self._names_stages(table.index) or (recurring and self._stages.name_all(table.index)):
             one_path = ONLY in words or any(map(self._is_name, words))
             return table.set_axis(table.index.to_flat_index()).rename_axis("stage") if one_path else table.T

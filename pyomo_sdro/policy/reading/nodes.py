@@ -1,9 +1,11 @@
 """Find the node of a tree or chain that given values belong to."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.labels import lookup
@@ -11,6 +13,7 @@ from pyomo_sdro.distributions.law import Law
 from pyomo_sdro.errors import DataError, PolicyError, SdroWarning, listing
 from pyomo_sdro.graph.paths import FROM_ROOT, Scenarios, Start
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
+from pyomo_sdro.policy.reading.arguments import random_names
 
 _EQUAL = 1e-18  # a squared distance, in units of the range of the nodes' values
 
@@ -21,6 +24,16 @@ def node_named(graph: PolicyGraph, stage: int, name: Any) -> int:
     if (found := lookup(known, [name])) is None:
         raise DataError(f"Stage {graph.stages[stage].name} has no node {name!r}. It has {listing(known)}.")
     return layer[found[0]]
+
+
+def node_given(graph: PolicyGraph, at: int, node: Any) -> int:
+    """The node that a name stands for, or a dict of the values that the nodes give."""
+    if not isinstance(node, Mapping | pd.Series):
+        return node_named(graph, at, node)
+    stage = graph.observed.stages[at]
+    point = np.zeros(len(stage.random_names))
+    point[stage.dependent] = random_names(stage).part(stage.dependent.tolist()).vector(node)
+    return node_for(graph, at, point)
 
 
 def located(graph: PolicyGraph, points: list[Array], names: list[Any] | None, start: Start = FROM_ROOT) -> Scenarios:

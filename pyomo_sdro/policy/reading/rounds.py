@@ -97,4 +97,4 @@ def _finite(graph: PolicyGraph, steps: int, start: Start) -> PolicyGraph:
             stage = replace(stage, name=name, random_names=tuple(local))
         stages.append(stage)
     nodes += [replace(graph.nodes[n], stage=steps - 1, children=graph.nodes[n].children[:0]) for n in before]
-    return PolicyGraph(tuple(stages), tuple(nodes), graph.sense)
+    return PolicyGraph(tuple(stages), tuple(nodes), graph.sense, fit=graph.fit)

@@ -3,21 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pyomo_sdro.errors import PolicyError, listing
 from pyomo_sdro.graph.paths import Start
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.graph.scaling import Prepared
-from pyomo_sdro.policy.reading.arguments import (
-    outgoing_state,
-    random_names,
-    stage_position,
-    state_names,
-    variable_names,
-)
-from pyomo_sdro.policy.reading.nodes import node_for, node_named
+from pyomo_sdro.policy.reading.arguments import outgoing_state, stage_position, state_names, variable_names
+from pyomo_sdro.policy.reading.nodes import node_given
 
 
 def start_of(prepared: Prepared, state: Any, stage: Any, node: Any) -> Start:
@@ -82,21 +75,17 @@ def _handing_stage(graph: PolicyGraph, state: Any) -> int:
     if len(meanings) > 1:
         raise PolicyError(
             f"The first stage, {graph.stages[0].name}, does not hand on {listing(list(map(str, keys)))}, and several "
-            "later stages do. Pass start=, the first stage to simulate. To change a number of the model instead, "
-            "change its data and solve again with resume=policy."
+            "later stages do. Pass start=, the first stage to simulate. A fixed variable is a constant and no state: "
+            "to start from other values of it, give it equal bounds instead, and solve again."
         )
     return next(iter(meanings.values()), 0)
 
 
 def _parent(graph: PolicyGraph, at: int, state: Any, node: Any) -> int:
-    layer, stage = graph.layers[at], graph.observed.stages[at]
+    layer, stage = graph.layers[at], graph.stages[at]
     if node is None and len(layer) == 1:
         return layer[0]
-    if isinstance(node, Mapping | pd.Series):
-        point = np.zeros(len(stage.random_names))
-        point[stage.dependent] = random_names(stage).part(stage.dependent.tolist()).vector(node)
-        return node_for(graph, at, point)
     if node is None and (node := _noted(state, "node")) is None:
         names = listing([graph.nodes[each].name for each in layer])
         raise PolicyError(f"Say in which node of stage {stage.name} the paths begin: node= one of {names}.")
-    return node_named(graph, at, node)
+    return node_given(graph, at, node)
