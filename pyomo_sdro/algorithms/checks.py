@@ -1,6 +1,7 @@
 """Reasons to refuse a model that several drivers share."""
 
 from pyomo_sdro.drivers.request import Request
+from pyomo_sdro.errors import listing
 from pyomo_sdro.risk.kinked import Kinked
 
 
@@ -19,4 +20,10 @@ def kinked_measures(request: Request) -> str | None:
                 "it takes the mean, CVaR, QuantileDeviation and ExpectedExcess without an ambiguity set, but "
                 f"{criterion.where} has {criterion.describe()}."
             )
+    return None
+
+
+def first_stage_integers(request: Request) -> str | None:
+    if names := request.integers(1):
+        return f"it takes integer variables in the first stage alone, and later stages have {listing(names)}."
     return None

@@ -25,6 +25,7 @@ def solve(model: ValueModel, run: Run) -> None:
         run.raise_bound(passes.backward(trials).value, model.cold_bound)
         done = "gap" if run.closed else stall(passes.decider, run) if model.cut_count == cuts else ""
         if run.end_iteration(model.lp_solves, done):
+            passes.integers.explain(run.found)
             return
 
 
@@ -45,6 +46,6 @@ DRIVER = Driver(
     "Nested Benders decomposition on a scenario tree.",
     on_engine(solve),
     check=_check,
-    handles=("balls",),
+    handles=("integers", "balls"),
     suitability=_suitability,
 )

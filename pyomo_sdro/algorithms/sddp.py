@@ -28,10 +28,11 @@ def solve(model: ValueModel, run: Run) -> None:
     if model.graph.cycle is not None:
         endless.start(passes)
     run.raise_bound(passes.bound())
-    if walkable(model.graph, 20_000, 1_000_000):
+    if walkable(model.graph, 20_000, 1_000_000) if passes.integers.closes else walkable(model.graph, 2000, 20_000):
         _until_closed(passes, run)
     else:
         _until_settled(passes, run)
+    passes.integers.explain(run.found)
 
 
 def _until_closed(passes: Passes, run: Run) -> None:
@@ -105,7 +106,7 @@ DRIVER = Driver(
     on_engine(solve),
     options=ENGINE_OPTIONS,
     check=_check,
-    handles=("balls", "cycles"),
+    handles=("integers", "balls", "cycles"),
     suitability=lambda request: (40, "the tree is best sampled one path at a time"),
     columns=("gap_estimate",),
 )

@@ -1,7 +1,8 @@
 """Make one stage's decisions for many situations at once, in the graph's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,10 @@ from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 from pyomo_sdro.engine.stages.box import Box
 from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.elastic import situation
+from pyomo_sdro.engine.stages.mixed.held import with_integers_held
+from pyomo_sdro.engine.stages.mixed.pool_digits import has_digits, with_whole_digits, without_digits
+from pyomo_sdro.engine.stages.stage_data import StageData
+from pyomo_sdro.engine.stages.stage_solver import StageSolver
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import PolicyError
 from pyomo_sdro.graph.outcomes import Outcomes
@@ -70,6 +75,8 @@ class Controller:
             self._by_cuts(stage, wanted, np.full(len(nodes), nodes[0]) if last else nodes, points, states, made)
         if step is not None:
             made.decisions[entries >= 0] = step.decisions[entries[entries >= 0]]
+        if duals and problem.integer.any() and (last or self._rule.solved is None):
+            self._hold_integers(stage, nodes, points, states, made)
         lacking = np.flatnonzero(np.isin(group, [at for at in made.reasons if entries[at] < 0]))
         return Decided(made.decisions[group], made.duals[group], {int(at): made.reasons[group[at]] for at in lacking})
 
@@ -86,6 +93,8 @@ class Controller:
             solved = solutions.status == 0
             made.decisions[members[solved]] = solutions.primal[solved, : len(problem.columns)]
             made.reasons.update({int(members[at]): reason for at, reason in solutions.reasons.items()})
+            if solutions.reasons and has_digits(model.pool(node)):
+                self._beyond_digits(stage, members[list(solutions.reasons)], nodes, points, states, made)
             for member in members[solutions.status == UNBOUNDED].tolist():  # a run that was cut short may lack the cuts
                 boxed = Box(model.magnitude).solve(
                     self._decider.plain_solver(node), realisations, np.array([member]), states[member]
@@ -96,6 +105,29 @@ class Controller:
                     made.decisions[member] = boxed.primal[0, : len(problem.columns)]
             if made.duals.shape[1] and not mixed:
                 made.duals[members] = model.solver(node).all_row_duals(realisations, members, states[members])
+
+    @cached_property
+    def _without_digits(self) -> "Controller":
+        pools = {node: without_digits(pool) for node, pool in self._rule.pools.items()}
+        return Controller(replace(self._rule, pools=pools), self._check)
+
+    def _beyond_digits(
+        self, stage: int, wanted: IntArray, nodes: IntArray, points: Array, states: Array, made: Decided
+    ) -> None:
+        """Digits cover the states that the problem solved can reach. A new outcome or state may lead beyond them."""
+        for member in wanted.tolist():
+            del made.reasons[member]
+        self._without_digits._by_cuts(stage, wanted, nodes, points, states, made)
+
+    def _hold_integers(self, stage: int, nodes: IntArray, points: Array, states: Array, made: Decided) -> None:
+        """Fill in the duals of the LP that is left when the integers keep their decided values."""
+        model, problem = self._model, self._graph.stages[stage]
+        data, decided = StageData(with_integers_held(problem)), ~np.isnan(made.decisions[:, 0])
+        realisations, held = data.fill(points), np.hstack([states, made.decisions[:, problem.integer]])
+        for node in np.unique(nodes[decided]).tolist():
+            members = np.flatnonzero(decided & (nodes == node))
+            solver = StageSolver(data, CutPool(0) if model.is_last(node) else model.pool(node), "", False)
+            made.duals[members] = solver.all_row_duals(realisations, members, held[members])[:, : len(problem.rows)]
 
     def _solve_rest(self, node: int, state: Array, only: Outcomes | None) -> tuple[ExtensiveSolver, Solved]:
         graph = self._rule.solved
@@ -142,8 +174,11 @@ class Controller:
         program = LinearProgram(np.eye(1, count, len(state))[0], *bounds, *rows, pattern, np.arange(len(state) + 1))
         batch = Batch(nothing, nothing, state[None], state[None], nothing, nothing)
         found = HighsSolver(program, pool).solve(batch, np.zeros(1, dtype=np.int64), nothing, False)
-        return (
-            (np.inf, np.full(len(state), np.nan))
-            if found.status[0]
-            else (float(found.objective[0]), found.reduced_costs[0])
-        )
+        if found.status[0]:
+            return np.inf, np.full(len(state), np.nan)
+        value = float(found.objective[0])
+        if has_digits(pool):  # they raise the value at the states that they can write, and leave the slopes
+            program = with_whole_digits(replace(program, integer=np.zeros(count, dtype=bool)), pool)
+            whole = HighsSolver(program, pool).solve(batch, np.zeros(1, dtype=np.int64), nothing, False)
+            value = value if whole.status[0] else max(value, float(whole.objective[0]))
+        return value, found.reduced_costs[0]

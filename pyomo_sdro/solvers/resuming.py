@@ -38,7 +38,7 @@ def resumption(options: Options, driver: Driver, prepared: Prepared, premises: P
     _refuse_changes(snapshot, saved, present, options, _first_stage_in_cuts(prepared.graph))
     new_data = signature.other_data(saved, present)
     doubt = premises.doubt(origin.premises, origin.replication, len(snapshot.memories) > 1)
-    if doubt := doubt or _doubt_on_integers(prepared.graph, new_data):
+    if doubt := doubt or _doubt_on_integers(prepared.graph, new_data + signature.other_randomness(saved, present)):
         note = f"The cuts of the resumed policy were dropped, because {doubt}."
         warnings.warn(note, SdroWarning, stacklevel=2)
         return Resumption(replace(snapshot, nodes={}, memories=[]), False, f" {note}")
@@ -70,9 +70,10 @@ def _refuse_changes(snapshot: Snapshot, saved: Signature, present: Signature, op
         )
 
 
-def _doubt_on_integers(graph: PolicyGraph, new_data: list[str]) -> str | None:
+def _doubt_on_integers(graph: PolicyGraph, changes: list[str]) -> str | None:
     """A cut on integer recourse may hold only for the decisions that the first stage allowed."""
-    limits = [name for name in new_data if not name.startswith(("the cost of", "the objective"))]
+    costs = () if graph.stages[0].hands_on_cost else ("the cost of", "the objective")
+    limits = [name for name in changes if not name.startswith((*costs, "the measure"))]
     if limits and any(stage.integer.any() for stage in graph.stages[1:]):
         return f"cuts on integer stages may not hold after a change of {listing(limits, 3)}"
     return None

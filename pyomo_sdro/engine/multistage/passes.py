@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.control.verdicts import Unbounded
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, UNBOUNDED
+from pyomo_sdro.engine.multistage.integer.cuts import IntegerCuts
 from pyomo_sdro.engine.stages.box import FALLING, Box
 from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.elastic import situation
@@ -29,6 +30,7 @@ class PassResult:
 class Passes:
     def __init__(self, model: ValueModel, rng: np.random.Generator) -> None:
         self.model, self.decider, self.rng = model, Decider(model), rng
+        self.integers = model.kept(IntegerCuts)
         self.drawn: dict[int, int] = {}  # the outcome that the last forward pass took after each node
         self._boxes: dict[int, Box] = defaultdict(lambda: Box(model.magnitude))
         self._boxed: dict[
@@ -91,9 +93,10 @@ class Passes:
                 continue
             else:
                 weights, gain = model.add_cut(node, state, solutions.values, solutions.slopes, force=bool(self._boxed))
-                pass_result = PassResult(
-                    weights.value, pass_result.gain + gain, max(pass_result.size, abs(weights.value))
-                )
+                value = weights.value
+                if self.integers.concern(node) and (node == ROOT or not self._boxed):
+                    value, gain = self.integers.improve(node, state, solutions, value, gain)
+                pass_result = PassResult(value, pass_result.gain + gain, max(pass_result.size, abs(value)))
             stack.pop()
         self._boxed.clear()
         return pass_result

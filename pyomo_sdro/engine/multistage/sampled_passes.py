@@ -11,6 +11,7 @@ from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.lp.cut_pool import CutPool, Cuts
 from pyomo_sdro.engine.multistage.passes import Passes, PassResult
 from pyomo_sdro.engine.parallel.workers import Replicas
+from pyomo_sdro.engine.stages.mixed.pool_digits import add_digits
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 
@@ -39,6 +40,13 @@ def _since(model: ValueModel, counts: dict[int, int]) -> dict[int, Cuts]:
     }
 
 
+def _take(model: ValueModel, cuts: dict[int, Cuts]) -> None:
+    for node, new in cuts.items():
+        if (lacking := new.rest.shape[1] - model.pool(node).helpers) > 0:  # the digits that another has begun to use
+            add_digits(model.pool(node), lacking - 1)
+        model.pool(node).extend(new)
+
+
 def _counts(model: ValueModel) -> dict[int, int]:
     return {node: pool.count for node, pool in model.pools.items()}
 
@@ -48,8 +56,7 @@ def _run_passes(
 ) -> tuple[dict[int, Cuts], list[PassResult], int]:
     (news, count, number), model = task, passes.model
     for cuts in news:
-        for node, new in cuts.items():
-            model.pool(node).extend(new)
+        _take(model, cuts)
     known, solves = _counts(model), model.lp_solves
     passes.rng = model.search_generator(number)
     pass_result = [passes.backward(passes.forward()[1:]) for _ in range(count)]
@@ -77,8 +84,7 @@ class ParallelPasses:
                 news.clear()
         pass_result: list[PassResult] = []
         for lane, (cuts, found, solves) in enumerate(self._replicas.each(_run_passes, tasks)):
-            for node, new in cuts.items():
-                model.pool(node).extend(new)
+            _take(model, cuts)
             for news in self._news[:lane] + self._news[lane + 1 :]:
                 news.append(cuts)
             pass_result, model.lp_solves = pass_result + found, model.lp_solves + solves

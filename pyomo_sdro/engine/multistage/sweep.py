@@ -8,11 +8,13 @@ from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
 from pyomo_sdro.engine.control.plan import Plan, Step
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.multistage.forks import decide_forks
+from pyomo_sdro.engine.multistage.integer.cuts import IntegerCuts
 from pyomo_sdro.engine.multistage.passes import TrialPoint
 from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.value_model import NO_STATE
 from pyomo_sdro.graph.outcomes import tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
+from pyomo_sdro.risk.oracle import Weights
 
 
 @dataclass
@@ -70,8 +72,11 @@ def _sweep(decider: Decider) -> Sweep:
         if solutions.reasons:
             model.add_feasibility_cuts(node, state, solutions)
         elif not solutions.status.any():
-            weights = model.add_cut(node, state, solutions.values, solutions.slopes)[0]
-            values[place], result.weights = weights.value, weights.weights
+            exact: Weights | None = model.add_cut(node, state, solutions.values, solutions.slopes)[0]
+            if model.precedes_mixed(node):
+                exact = model.kept(IntegerCuts).solve(node, state, solutions).exact
+            if exact is not None:
+                values[place], result.weights = exact.value, exact.weights
     for depth in range(len(links) - 1, -1, -1):
         result.shortfalls.insert(0, values - expected[depth + 1])
         later, values = np.append(values, np.inf), np.full(len(links[depth]), np.inf)

@@ -14,7 +14,7 @@ from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.errors import listing
 from pyomo_sdro.graph.stage import StageProblem
 
-_LATER = " This is needed because "
+LATER = " This is needed because "
 
 
 class Elastic:
@@ -73,8 +73,8 @@ class Elastic:
         if not later:
             return f"{own} cannot be met."
         # Only the ends of a long chain of stages are kept.
-        causes = list(dict.fromkeys(reason.rsplit(_LATER, 1)[-1] for reason in later))[:2]
-        return f"{own} cannot be met in a way that keeps the later stages feasible.{_LATER}{' Also, '.join(causes)}"
+        causes = list(dict.fromkeys(reason.rsplit(LATER, 1)[-1] for reason in later))[:2]
+        return f"{own} cannot be met in a way that keeps the later stages feasible.{LATER}{' Also, '.join(causes)}"
 
 
 def conflict(stage: StageProblem, point: Array, node: str, rows: IntArray, columns: IntArray) -> str:

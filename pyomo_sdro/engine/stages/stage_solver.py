@@ -13,6 +13,8 @@ from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 from pyomo_sdro.engine.lp.lagrangian import ROUNDING, rounding_at
 from pyomo_sdro.engine.stages.elastic import Elastic, situation
+from pyomo_sdro.engine.stages.mixed.pool_digits import with_whole_digits
+from pyomo_sdro.engine.stages.mixed.solver import MixedBatches, suits_kernel
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.errors import NumericalError
 
@@ -93,11 +95,14 @@ class StageSolver:
                 np.append(stage.state, len(stage.cost)),
                 np.append(stage.integer, [False] * extra) if self._mip else None,
             )
+            program = with_whole_digits(program, pool) if self._mip else program
             self._built = shape, program, self._solver_for(program)
         return self._built[1:]
 
     def _solver_for(self, program: LinearProgram) -> BatchSolver:
         size = len(program.row_lower) + len(program.shared) + 2 * (self.pool.helpers + len(self.data.stage.squares))
+        if self._kernel and self._mip and suits_kernel(program, self.pool):
+            return MixedBatches(program, self.pool, self._mip[1])
         if self._kernel and not self._mip and size <= _MOST_KERNEL_ROWS:
             from pyomo_sdro.engine.lp.kernel_solver import KernelSolver
 

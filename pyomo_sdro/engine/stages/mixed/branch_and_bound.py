@@ -49,7 +49,13 @@ def _next_node(branches: Array, waiting: int, cutoff: float) -> int:
 
 
 @compiled_in_place
-@built_from("../../lp/kernel*.py", "../../lp/batch.py", "../../lp/lagrangian.py", "../../lp/tangents.py")
+@built_from(
+    "../../lp/kernel*.py",
+    "../../lp/batch.py",
+    "../../lp/lagrangian.py",
+    "../../lp/tangents.py",
+    "../../lp/simplex/*.py",
+)
 def search(
     arguments: tuple, batch: tuple, only: IntArray, shift: Array, found: tuple, columns: IntArray, places: IntArray,
     elastic: IntArray, stack: Array, branches: Array, learnt: Array, best: Array, cutoff: float, gap: float,

@@ -4,6 +4,7 @@ The digits are followed by a waiver, which has no cost and stands in every row t
 and so sees only the cuts that are linear in the state. A mixed-integer program holds it at zero.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,13 @@ def has_digits(pool: CutPool) -> bool:
 def add_digits(pool: CutPool, count: int) -> None:
     pool.add_helpers(_DIGITS, np.zeros(count), np.ones(count))
     pool.add_helpers(_WAIVER, np.zeros(1), np.full(1, np.inf))
+
+
+def without_digits(pool: CutPool) -> CutPool:
+    """A view of the pool in which mixed-integer programs leave the waiver free too."""
+    view = copy.copy(pool)
+    view.helper_groups = {name: first for name, first in pool.helper_groups.items() if name not in (_DIGITS, _WAIVER)}
+    return view
 
 
 def add_digit_rows(pool: CutPool, intercepts: Array, slopes: Array, future: bool) -> None:
