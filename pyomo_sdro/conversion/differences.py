@@ -114,7 +114,10 @@ def give_distribution(stage: Any, tables: dict[Any, Array], probabilities: Array
         start += values.shape[1]
 
 
-def tree_of(histories: Histories, tables: list[dict[Any, Array]], probabilities: Array) -> ScenarioTree:
+def tree_of(
+    histories: Histories, tables: list[dict[Any, Array]], probabilities: Array, labels: list[str]
+) -> ScenarioTree:
+    """Each leaf bears its scenario's label."""
     tree = ScenarioTree()
     level = [(tree.root, np.flatnonzero(probabilities))]
     for stage in range(1, len(tables)):
@@ -126,8 +129,8 @@ def tree_of(histories: Histories, tables: list[dict[Any, Array]], probabilities:
             total = probabilities[scenarios].sum()
             for branch in branches.values():
                 values = {name: table[branch[0]].tolist() for name, table in tables[stage].items()}
-                name = histories.names and histories.names[stage][branch[0]]
-                child = node.add(probabilities[branch].sum() / total, values, name=name or None)
+                names = labels if stage == len(tables) - 1 else histories.names and histories.names[stage]
+                child = node.add(probabilities[branch].sum() / total, values, name=names[branch[0]] if names else None)
                 following.append((child, np.array(branch)))
         level = following
     return tree

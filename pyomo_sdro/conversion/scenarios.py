@@ -153,7 +153,8 @@ class _Merger:
             if own := [each for each, home in zip(variables, histories.stage_of, strict=True) if home == at]:
                 stage.add_component(free_name(stage, "variables"), pyo.Reference(own))
         if len(stages) > 2:
-            model.add_component(free_name(model, "tree"), tree := tree_of(histories, tables, probabilities))
+            tree = tree_of(histories, tables, probabilities, [reading.label for reading in self._readings])
+            model.add_component(free_name(model, "tree"), tree)
             if histories.names is None:
                 tree._warn_of_a_fan()
         elif tables[1]:

@@ -70,7 +70,7 @@ class RandomVar(Param):
         *index: Index sets, as for any Pyomo component. A pandas index, an array or the like keeps its order.
         distribution: A `{value: probability}` dict; equally likely observations; a SciPy distribution; a `Discrete`
             or some of its columns; a `Sampler`; or a dict with one of these for each index. Leave it out where a
-            `ScenarioTree` or `MarkovChain` gives the values.
+            `ScenarioTree`, a `MarkovChain` or an `Autoregression` gives the values.
 
     Its Pyomo value only serves printing: no solver reads it. To solve for a known value, set `distribution = [value]`.
     """

@@ -14,7 +14,7 @@ from pyomo_sdro.graph.names import split
 from pyomo_sdro.graph.outcomes import MOST_NUMBERS, noise_size, telling_positions
 from pyomo_sdro.graph.paths import Scenarios, Start, drawn, listed
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
-from pyomo_sdro.policy.reading.arguments import random_names
+from pyomo_sdro.policy.reading.arguments import known_values, random_names
 from pyomo_sdro.policy.reading.nodes import located
 
 _MOST_PATHS = 1_000_000  # that are listed
@@ -29,15 +29,31 @@ def graph_of(model: Any) -> PolicyGraph | None:
 def relocated(scenarios: Scenarios, source: PolicyGraph, graph: PolicyGraph) -> Scenarios:
     """Paths of one graph as paths of another that has the same random values."""
     _require_same_values(source, graph)
-    if _outline(source) == _outline(graph):
+    points = scenarios.values(source)
+    if scenarios.start.stage == 0 and _first_values_differ(source, graph):
+        known = known_values(graph, 0, int(graph.nodes[ROOT].children[0]))
+        points = [np.tile([known[at] for at in sorted(known)], (len(scenarios), 1)), *points[1:]]
+    elif _outline(source) == _outline(graph):
         return scenarios
-    return replace(located(graph, scenarios.values(source), None), probabilities=scenarios.probabilities)
+    return replace(located(graph, points, None), probabilities=scenarios.probabilities)
+
+
+def _first_values_differ(source: PolicyGraph, graph: PolicyGraph) -> bool:
+    """Whether one has as a RandomVar what is a plain number of the other's first stage, which neither draws."""
+    certain = (len(each.layers[0]) == 1 and noise_size(each.stages[0]) == 1 for each in (source, graph))
+    returns = graph.cycle is not None and graph.cycle.start == 0
+    return source.stages[0].random_names != graph.stages[0].random_names and all(certain) and not returns
 
 
 def _require_same_values(source: PolicyGraph, graph: PolicyGraph) -> None:
     ours, theirs = ([stage.random_names for stage in each.observed.stages] for each in (source, graph))
-    if ours != theirs:
-        raise DataError("The model to draw from must have the same stages and RandomVars as the policy's.")
+    skipped = int(_first_values_differ(source, graph))
+    if ours[skipped:] != theirs[skipped:]:
+        odd = sorted(set().union(*ours[skipped:]) ^ set().union(*theirs[skipped:]))
+        raise DataError(
+            "The model to draw from must have the same stages and RandomVars as the policy's."
+            + (f" Only one of them has {listing(odd)}." if odd else "")
+        )
     if getattr(source.cycle, "start", None) != getattr(graph.cycle, "start", None):
         raise DataError("The model to draw from must have the same Cycle as the policy's.")
 

@@ -81,6 +81,7 @@ def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decom
 
 def _warn_of_unused(layout: Layout, seen: set[int]) -> None:
     used = {id(layout.random_values[number].parent_component()) for number in seen}
+    used |= {id(each) for each in layout.components(1, RandomVar) if each.distribution is None}  # a process's start
     declared = [each for place in layout.first_random for each in layout.components(place, RandomVar)]
     if unused := [variable.name for variable in declared if id(variable) not in used and len(variable)]:
         message = f"No active constraint, bound or objective uses the RandomVar {listing(unused)}."

@@ -115,6 +115,7 @@ def test_four_stages_agree_with_mpi_sppy():
         first = [[f"buy[{t}]", f"stock[{t}]"] for t in range(listed)]
         m = from_scenarios([warehouse(number) for number in range(12)], first, np.arange(1, 13) / 78)
         assert len(m.tree.nodes) == 1 + 2 + 6 + 12
+        assert [node.name for node in m.tree.nodes if not node.children] == list(map(str, range(12)))
         assert optimum(m, "nested_benders", tolerance=1e-8) == expected
 
 

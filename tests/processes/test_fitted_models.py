@@ -283,3 +283,13 @@ def test_a_converted_model_takes_a_fit_and_the_rows_that_follow_its_history(inde
     assert low == results.policy.future_cost(1, {"level": 2}, node=1).value < high
     with pytest.raises(ModelError, match="Give it None"):
         add_stages(timed([0] * 4), "T", random={"price": MarkovChain.fit(table, 3)})
+
+
+def test_a_fitted_model_and_an_independent_one_give_paths_to_each_other():
+    history = series(40, name="price")
+    fitted, naive = (add_stages(timed([1] * 4), "T", random={"price": law}) for law in (None, [20, 40]))
+    fitted.prices = MarkovChain.fit(history, 3)
+    for m, other, first in ((fitted, naive, history.iloc[-1]), (naive, fitted, np.nan)):
+        drawn, theirs = (solve(each).policy.simulate(9, distribution=other).frame["price"] for each in (m, other))
+        theirs[::4] = first
+        assert drawn.tolist() == pytest.approx(theirs.tolist(), nan_ok=True)
