@@ -38,9 +38,12 @@ class RiskMeasure(Declaration):
 
 
 class CVaR(RiskMeasure):
-    """(1 - weight) E[Z] + weight CVaR[Z], where CVaR is the mean over the worst 1 - alpha of the probability.
+    """A mix of the mean and the conditional value at risk: (1 - weight) E[Z] + weight CVaR[Z].
 
-    With `additive=True` it is E[Z] + weight CVaR[Z].
+    Args:
+        alpha: CVaR is the mean over the worst 1 - alpha of the probability, so 0.9 looks at the worst tenth.
+        weight: From 0, which is the mean alone, to 1, which is CVaR alone.
+        additive: Take E[Z] + weight CVaR[Z] instead. The weight may then exceed 1.
     """
 
     _definition = cvar.CVaR
@@ -50,7 +53,13 @@ class CVaR(RiskMeasure):
 
 
 class QuantileDeviation(RiskMeasure):
-    """E[Z] + weight times the minimum over t of E[under (t - Z)+ + over (Z - t)+], with weight * under <= 1."""
+    """The mean, and the deviation from a quantile: E[Z] + weight min over t of E[under (t - Z)⁺ + over (Z - t)⁺].
+
+    Args:
+        under: The price of each unit by which the cost falls below the quantile t.
+        over: The price of each unit above it. The best t is the quantile at over / (under + over).
+        weight: That of the deviation. Weight times under must be at most 1, or a higher cost could seem better.
+    """
 
     _definition = quantile_deviation.QuantileDeviation
 
@@ -59,7 +68,12 @@ class QuantileDeviation(RiskMeasure):
 
 
 class ExpectedExcess(RiskMeasure):
-    """E[Z] + weight E[(Z - target)+]. In a maximising model the target is a profit, and shortfalls count."""
+    """The mean, and the mean amount by which a target is missed: E[Z] + weight E[(Z - target)⁺].
+
+    Args:
+        target: A cost. In a maximising model it is a profit, and shortfalls count.
+        weight: The extra price of each unit beyond the target.
+    """
 
     _definition = expected_excess.ExpectedExcess
 
@@ -68,7 +82,11 @@ class ExpectedExcess(RiskMeasure):
 
 
 class SemiDeviation(RiskMeasure):
-    """E[Z] + weight E[(Z - E[Z])+], with weight <= 1."""
+    """The mean, and the mean amount by which it is exceeded: E[Z] + weight E[(Z - E[Z])⁺].
+
+    Args:
+        weight: From 0 to 1.
+    """
 
     _definition = semideviation.SemiDeviation
 
@@ -83,7 +101,11 @@ class WorstCase(RiskMeasure):
 
 
 class Entropic(RiskMeasure):
-    """log E[exp(aversion Z)] / aversion."""
+    """The sure cost that an exponential utility finds as bad as Z: log E[exp(aversion Z)] / aversion.
+
+    Args:
+        aversion: Per unit of cost. Near 0 the measure is the mean, and as it grows it tends to the worst case.
+    """
 
     _definition = entropic.Entropic
 

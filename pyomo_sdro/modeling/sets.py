@@ -67,13 +67,14 @@ class SetIntersection(AmbiguitySet):
 
 
 class Wasserstein(AmbiguitySet):
-    """Weights reached by moving nominal weight between outcomes, at a total of weight times distance <= radius.
+    """The distributions that are reached by moving weight, with weight times distance at most `radius` in all.
 
     Args:
-        radius: The transport budget, in the units of the random values.
-        norm: 1, 2 or "inf", over the stage's random vector.
-        scale: Divides each entry first: a number, one number an entry (by name or position), or "std".
-        support: More points that weight may move to, one a row (by name or position).
+        radius: How far the weight may move on average, in the units of the random values.
+        norm: How distance is measured over the stage's random vector: 1, 2 or "inf".
+        scale: Divides each entry first, for entries in different units: a number, one number an entry (by name or
+            position), or "std" for their standard deviations.
+        support: Points beside the outcomes that weight may move to, one a row (by name or position).
         bounds: A box in which weight may move anywhere, as (low, high) or as a dict with a pair for each name. An
             end is a number, one number an entry, or None for no limit.
     """
@@ -96,7 +97,12 @@ class Wasserstein(AmbiguitySet):
 
 
 class MomentMatching(AmbiguitySet):
-    """Each entry's raw moments up to `order` stay within `tolerance` times their nominal size."""
+    """The weights under which each entry keeps its raw moments E[x], E[x²] and so on.
+
+    Args:
+        order: The highest moment that is kept: 1 keeps the means, and 2 the variances too.
+        tolerance: How far each moment may move, as a share of its nominal size.
+    """
 
     _definition = moments.MomentMatching
 
@@ -105,10 +111,14 @@ class MomentMatching(AmbiguitySet):
 
 
 class DelageYe(AmbiguitySet):
-    """(E x - mean)' inverse(covariance) (E x - mean) <= gamma1 and E[(x - mean)(x - mean)'] <= gamma2 covariance.
+    """The weights under which the mean and the covariance of the random vector x stay near their estimates.
 
-    The second inequality is the semidefinite order. Mean and covariance default to the nominal ones, and the
-    covariance may be singular.
+    Args:
+        gamma1: The limit on (E[x] - mean)ᵀ covariance⁻¹ (E[x] - mean). The mean may move by its square root, in
+            standard deviations.
+        gamma2: E[(x - mean)(x - mean)ᵀ] is at most gamma2 times the covariance, in the semidefinite order.
+        mean: By name or position. By default, the nominal one.
+        covariance: By default, the nominal one. It may be singular.
     """
 
     _definition = delage_ye.DelageYe
@@ -128,18 +138,18 @@ class _Ball(AmbiguitySet):
 
 
 class TotalVariation(_Ball):
-    """The sum of |q - p| is at most `radius`."""
+    """The weights q for which the sum of |q - p| is at most `radius`. So up to radius / 2 of the weight may move."""
 
     _definition = total_variation.TotalVariation
 
 
 class ChiSquared(_Ball):
-    """The sum of (q - p)² / p is at most `radius`."""
+    """The weights q for which the sum of (q - p)² / p is at most `radius`."""
 
     _definition = chi_squared.ChiSquared
 
 
 class KullbackLeibler(_Ball):
-    """The sum of q log(q / p) is at most `radius`."""
+    """The weights q whose relative entropy, the sum of q log(q / p), is at most `radius`."""
 
     _definition = kullback_leibler.KullbackLeibler

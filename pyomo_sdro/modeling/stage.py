@@ -25,7 +25,9 @@ class Conversion(NamedTuple):
 class Stage(Block):
     """A Block that sees its random values and then decides. Stages run in order of declaration, then of index.
 
-    A stage has at most one active Objective, and may use the variables of any earlier stage.
+    It takes a Block's arguments. `Stage()` is one stage, and `Stage(range(12), rule=month)` is twelve, each of which is
+    filled by `month(block, t)`. A stage has at most one active Objective, and may use the variables of any earlier
+    stage.
     """
 
     conversion: Conversion | None = None
