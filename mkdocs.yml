@@ -42,8 +42,11 @@ nav:
   - gallery.md
   - Writing a model:
       - guides/modelling.md
+      - guides/converting.md
+      - guides/scenario-functions.md
       - guides/data.md
       - guides/prices.md
+      - guides/histories.md
       - guides/deciding-first.md
       - guides/integers.md
       - guides/horizon.md
@@ -64,6 +67,8 @@ nav:
       - guides/clusters.md
   - Using the policy:
       - guides/policies.md
+      - guides/scenario-values.md
+      - guides/rolling.md
       - guides/saving.md
       - guides/comparing.md
   - Other tools:
