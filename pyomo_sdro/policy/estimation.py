@@ -74,7 +74,8 @@ def _affordable_draws(rule: DecisionRule, solves: int | None) -> int:
     if solves is None:
         return most
     stages = [rule.prepared.graph.stages[at] for at in rule.prepared.graph.unrolled()[0]]
-    fewest = np.clip(200_000 // sum(len(stage.rows) + len(stage.columns) for stage in stages[1:] or stages), 200, 4000)
+    size = 1 + sum(len(stage.rows) + len(stage.columns) for stage in stages[1:] or stages)
+    fewest = np.clip(200_000 // size, 200, 4000)
     return int(min(max(solves // (8 * max(len(stages) - 1, 1)), fewest), most))
 
 
