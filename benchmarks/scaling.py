@@ -1,8 +1,14 @@
 """Our time and memory against our own, as the problem or the machine grows."""
 
+import os
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
 
 import pyomo_sdro as sdro
 from benchmarks import brazil
@@ -60,6 +66,37 @@ def growth(folder: Path) -> Table:
         }
 
 
+def shop(products: int, observations: int, norm: float | str) -> pyo.ConcreteModel:
+    """A newsvendor whose products share a counter, under a Wasserstein set around its observed demands."""
+    demands, items = np.random.default_rng(0).gamma(25, 4, (observations, products)), range(products)
+    m = pyo.ConcreteModel()
+    m.buy, m.sell = sdro.Stage(), sdro.Stage()
+    m.buy.order = pyo.Var(items, domain=pyo.NonNegativeReals)
+    m.buy.cost = pyo.Objective(expr=2 * sum(m.buy.order.values()))
+    m.sell.demand = sdro.RandomVar(items, distribution=demands)
+    m.sell.ambiguity = sdro.Wasserstein(radius=2, norm=norm)
+    m.sell.sold = pyo.Var(items, bounds=lambda _, item: (0, m.sell.demand[item]))
+    m.sell.stock = pyo.Constraint(items, rule=lambda _, item: m.sell.sold[item] <= m.buy.order[item])
+    m.sell.counter = pyo.Constraint(expr=sum(m.sell.sold.values()) <= 105 * products)
+    m.sell.cost = pyo.Objective(expr=-sum((5 + item / 2) * m.sell.sold[item] for item in items))
+    return m
+
+
+def wasserstein(folder: Path) -> Table:
+    """CPU time to a closed gap, on 1,000 observations and on ten times as many."""
+    solve("drsd", shop(2, 600, 1), lp_solver="kernel")  # loads the compiled code
+    for products, norm in ((1, 1), (2, 1), (2, 2), (2, "inf"), (7, 1), (7, 2), (7, "inf")):
+        row: dict[str, object] = {"dimension": products, "norm": norm}
+        for solver in ("lshaped", "drsd"):
+            seconds = []
+            for observations in (1000, 10_000):
+                model, started = shop(products, observations, norm), time.process_time()
+                assert solve(solver, model).gap <= 1e-4
+                seconds.append(time.process_time() - started)
+            row |= {solver: "{:.2f} s, {:.2f} s".format(*seconds), f"{solver} ratio": f"{seconds[1] / seconds[0]:.1f}"}
+        yield row
+
+
 def workers(folder: Path) -> Table:
     """New workers import the package and load the compiled code within the time. Later solves find them ready."""
     model = instance(folder, "20term")
@@ -68,6 +105,17 @@ def workers(folder: Path) -> Table:
         times = {"one worker": f"{one.seconds:.1f} s", "two": f"{two.seconds:.1f} s"}
         same = one.first_stage == two.first_stage
         yield {"workers": label, **times, "ratio": f"{one.seconds / two.seconds:.2f}", "same answer": same}
+
+
+def first_run(folder: Path) -> Table:
+    """The README's example in two new processes, of which the first has no compiled code to load."""
+    with tempfile.TemporaryDirectory() as cache:
+        command, variables = [sys.executable, newsvendor.__file__], os.environ | {"NUMBA_CACHE_DIR": cache}
+        first, second = (
+            median_seconds(lambda: subprocess.run(command, check=True, capture_output=True, env=variables), 1)
+            for _ in range(2)
+        )
+    yield {"first": f"{first:.2f} s", "second": f"{second:.2f} s", "ratio": f"{first / second:.2f}"}
 
 
 def startup(folder: Path) -> Table:

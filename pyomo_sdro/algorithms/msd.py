@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdro.algorithms.checks import kinked_measures
+from pyomo_sdro.algorithms.checks import first_stage_integers, kinked_measures
 from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.drivers.option import ENGINE_OPTIONS
 from pyomo_sdro.engine.control.run import Run, relative_gap
@@ -145,7 +145,8 @@ DRIVER = Driver(
     "Multistage stochastic decomposition.",
     on_engine(solve),
     options={"worst_case_sampling": ENGINE_OPTIONS["worst_case_sampling"]},
-    check=kinked_measures,
+    check=lambda request: kinked_measures(request) or first_stage_integers(request),
+    handles=("integers",),
     columns=("gap_estimate",),
     draws=lambda graph: True,
     in_sample_tolerance=0.0,

@@ -8,11 +8,12 @@ from scipy import sparse
 from scipy.optimize import linprog, minimize_scalar
 from scipy.spatial.distance import cdist
 
+from pyomo_sdro.ambiguity.transport import prices
+from pyomo_sdro.ambiguity.transport.boxes import Boxes
 from pyomo_sdro.ambiguity.transport.geometries import METRICS, Line, Table
 from pyomo_sdro.ambiguity.transport.hulls import HullSearch
 from pyomo_sdro.ambiguity.transport.prices import PriceSearch
 from pyomo_sdro.ambiguity.transport.search import Transport
-from pyomo_sdro.ambiguity.transport.tree import Tree
 
 NORMS = [1, 2, math.inf]
 
@@ -34,7 +35,7 @@ def test_searches_agree_with_the_transport_lp_as_the_sample_grows(norm, dimensio
     for seed, radius in enumerate([0, 0.01, 0.4, 2, 50]):
         rng = np.random.default_rng(seed)
         points = rng.integers(-4, 5, (40, dimension)) + 1000.0 * (seed % 2)
-        geometries = [Table(points, norm), Tree(points, norm), *[Line(points[:, 0])] * (dimension == 1)]
+        geometries = [Table(points, norm), Boxes(points, norm), *[Line(points[:, 0])] * (dimension == 1)]
         searches = [HullSearch(points, norm, radius), *(PriceSearch(each, radius) for each in geometries)]
         for count in (1, 20, 21, 40, 40):
             nominal = rng.random(count) * (np.arange(count) % 5 != 3)
@@ -52,8 +53,9 @@ def test_searches_agree_with_the_transport_lp_as_the_sample_grows(norm, dimensio
 
 
 @pytest.mark.parametrize("norm", NORMS)
-@pytest.mark.parametrize("dimension", [1, 2, 5, 14])
-def test_many_points_meet_the_dual(norm, dimension):
+@pytest.mark.parametrize("dimension", [1, 2, 5, 33])
+def test_many_points_meet_the_dual(norm, dimension, monkeypatch):
+    monkeypatch.setattr(prices, "_MANY", 500)
     rng = np.random.default_rng(dimension)
     points, nominal = rng.normal(size=(600, dimension)), np.full(600, 1 / 600)
     distances, radius = cdist(points, points, METRICS[norm]), 0.1 * dimension

@@ -16,7 +16,7 @@ class Line:
         self._places, self._order = places, np.argsort(places, kind="stable")
         self._count = -1
 
-    def best(self, costs: Array, price: float, sources: IntArray, hints: IntArray) -> tuple[IntArray, Array]:
+    def prepare(self, costs: Array) -> None:
         if self._count != len(costs):
             self._count, order = len(costs), self._order[self._order < len(costs)]
             # The second row is the line seen from its other end.
@@ -24,6 +24,8 @@ class Line:
             self._along = np.array([along, -along[::-1]]) - along[len(along) // 2] * np.array([[1], [-1]])
             self._steps, self._ranks = np.arange(2 * len(order)).reshape(2, -1), np.empty((2, len(order)), np.int64)
             self._ranks[0, order], self._ranks[1, order[::-1]] = self._steps
+
+    def best(self, costs: Array, price: float, sources: IntArray, hints: IntArray) -> tuple[IntArray, Array]:
         heights = costs[self._orders] + price * self._along
         records = np.maximum.accumulate(self._steps * (heights >= np.maximum.accumulate(heights, axis=1)), axis=1)
         targets = self._orders.take(records.take(self._ranks[:, sources]))
@@ -40,6 +42,9 @@ class Table:
         from scipy.spatial.distance import cdist
 
         self._distances = cdist(points, points, METRICS[norm])
+
+    def prepare(self, costs: Array) -> None:
+        pass
 
     def best(self, costs: Array, price: float, sources: IntArray, hints: IntArray) -> tuple[IntArray, Array]:
         losses = self._distances[sources, : len(costs)]

@@ -9,7 +9,7 @@ from pyomo_sdro.ambiguity.transport.prices import PriceSearch
 from pyomo_sdro.common.arrays import Array
 
 _FEW = 512  # points, for which looking at all pairs is the fastest
-_MOST_TREE_ENTRIES = 12  # in more dimensions, no box is far from any point
+_MOST_BOX_ENTRIES = 32  # in more dimensions, no box is far from any point
 
 
 class Transport:
@@ -28,7 +28,7 @@ class Transport:
     def _search(self, points: Array) -> Callable[[Array, Array], Array]:
         varying = np.ptp(points, axis=0) > 0
         points, few = points[:, varying] if varying.any() else np.zeros((len(points), 1)), len(points) <= _FEW
-        if self._compiled if few else points.shape[1] > _MOST_TREE_ENTRIES:
+        if self._compiled if few else points.shape[1] > _MOST_BOX_ENTRIES:
             from pyomo_sdro.ambiguity.transport.hulls import HullSearch
 
             return HullSearch(points, self._norm, self._radius)
@@ -36,6 +36,6 @@ class Transport:
             return PriceSearch(Line(points[:, 0]), self._radius)
         if few:
             return PriceSearch(Table(points, self._norm), self._radius)
-        from pyomo_sdro.ambiguity.transport.tree import Tree
+        from pyomo_sdro.ambiguity.transport.boxes import Boxes
 
-        return PriceSearch(Tree(points, self._norm), self._radius)
+        return PriceSearch(Boxes(points, self._norm), self._radius)

@@ -88,7 +88,8 @@ class ValueModel:
             8 * count * (len(s.rows) + len(s.state)) ** 2 for count, s in zip(counts, graph.stages, strict=True)
         )
         worthwhile = sum(tree_sizes(graph)) >= _LEAST_FOR_KERNEL and memory <= _KERNEL_MEMORY
-        self._small = worthwhile and is_small(graph, settings)
+        self._small = is_small(graph, settings)
+        self._stores_bases = self._small and worthwhile  # else only a policy, which may meet many paths, stores them
         self.kernel = worthwhile and not self._small if settings.lp_solver == "auto" else settings.lp_solver == "kernel"
 
     @property
@@ -129,7 +130,8 @@ class ValueModel:
     def solver(self, node: int) -> StageSolver:
         key = -1 if self.is_last(node) else node
         if key not in self._solvers:
-            self._solvers[key] = self.new_solver(node, self.kernel, kind=self.solver_kind(node))
+            kind = self.solver_kind(node) if self._stores_bases else StageSolver
+            self._solvers[key] = self.new_solver(node, self.kernel, kind=kind)
         return self._solvers[key]
 
     def is_mixed(self, node: int) -> bool:

@@ -15,6 +15,7 @@ from pyomo_sdro.engine.two_stage.sample import Sample
 from pyomo_sdro.errors import PolicyError
 
 _ONE_BY_ONE = 2500  # beyond this many observations, they come in batches
+_ONE_BY_ONE_IN_A_SET = 1000  # whose worst case is searched for in each iteration
 _ACCEPTED = 0.2  # the share of its promised gain that a candidate must keep
 
 
@@ -62,9 +63,8 @@ class StochasticDecomposition:
         """Take the next observation, solve it at the incumbent and the candidate, and bring the old cuts up to date."""
         sample, bundle = self.sample, self.bundle
         one_by_one = sample.mixes and sample.fast
-        observations = (
-            1 if one_by_one and sample.size < _ONE_BY_ONE else max(sample.size // (20 if one_by_one else 8), 1)
-        )
+        most = _ONE_BY_ONE if self.problem.criterion.ambiguity is None else _ONE_BY_ONE_IN_A_SET
+        observations = 1 if one_by_one and sample.size < most else max(sample.size // (20 if one_by_one else 8), 1)
         (members, gained), self._taken = sample.upcoming(observations), observations
         while (solutions := self.solve(self.incumbent, members)) is None:
             self.restore_feasibility()
