@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_sdro.algorithms.one_program import suits_one_program
 from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.plan import Step
@@ -45,7 +46,9 @@ def _check(request: Request) -> TooLargeError | None:
 
 
 def _suitability(request: Request) -> tuple[float, str]:
-    return 10, "its integer variables are best left to one mixed-integer program"
+    if suits_one_program(request):
+        return 70, "its integer variables are best left to one mixed-integer program"
+    return 10, "no decomposition takes the model with these options"
 
 
 DRIVER = Driver(

@@ -7,7 +7,6 @@ searched for in one tree.
 
 from pyomo_sdro.algorithms.checks import two_stages
 from pyomo_sdro.drivers.driver import Driver, on_engine
-from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.integer.search import search_integers
 from pyomo_sdro.engine.stages.value_model import ValueModel
@@ -32,26 +31,11 @@ def solve(model: ValueModel, run: Run) -> None:
             search_integers(problem, run, minorants, solve_all)
 
 
-def _suitability(request: Request) -> tuple[float, str]:
-    """A score below the extensive form's leaves the model to it, wherever it fits."""
-    return 5 if request.integers() and _suits_one_program(request) else 60, "there are two stages"
-
-
-def _suits_one_program(request: Request) -> bool:
-    """By measurement: on few scenarios, or where cuts cannot close the gap, HiGHS's cutting planes are the faster."""
-    first, second = request.graph.stages
-    if not second.integer.any():
-        return 2 * request.scenarios < first.integer.sum()
-    if (first.integer & (first.upper - first.lower < 16))[first.state].all():
-        return 4 * request.scenarios < first.integer.sum()
-    return request.scenarios * second.integer.sum() <= 100_000
-
-
 DRIVER = Driver(
     "lshaped",
     "The regularised L-shaped method, robust or not.",
     on_engine(solve),
     check=two_stages,
-    suitability=_suitability,
+    suitability=lambda request: (60, "there are two stages"),
     handles=("integers", "balls"),
 )

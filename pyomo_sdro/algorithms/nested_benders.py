@@ -8,6 +8,7 @@ gives the policy's exact value. The backward step adds a cut at each, which give
 from pyomo_sdro.drivers.driver import Driver, on_engine
 from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.multistage.integer.cuts import prefer_kernel
 from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.multistage.sweep import evaluate, stall, walkable
 from pyomo_sdro.engine.stages.value_model import ValueModel
@@ -15,6 +16,7 @@ from pyomo_sdro.errors import TooLargeError
 
 
 def solve(model: ValueModel, run: Run) -> None:
+    prefer_kernel(model)
     passes = Passes(model, model.search_generator())
     run.raise_bound(passes.bound())
     while True:
@@ -36,7 +38,7 @@ def _check(request: Request) -> TooLargeError | None:
 
 
 def _suitability(request: Request) -> tuple[float, str]:
-    if request.samples is None and walkable(request.graph, 500, 5000):
+    if request.samples is None and walkable(request.graph, *((100, 500) if request.integers(1) else (500, 5000))):
         return 50, "the tree is small enough to walk in every iteration"
     return 20, "the tree can be walked"
 

@@ -15,30 +15,37 @@ from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.multistage import endless
 from pyomo_sdro.engine.multistage.gap_watch import GapWatch
+from pyomo_sdro.engine.multistage.integer.cuts import prefer_kernel
 from pyomo_sdro.engine.multistage.passes import Passes
+from pyomo_sdro.engine.multistage.residuals import walk_all
 from pyomo_sdro.engine.multistage.sampled_passes import sampled_passes
 from pyomo_sdro.engine.multistage.settling import Settling
 from pyomo_sdro.engine.multistage.sweep import evaluate, stall, walkable
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.outcomes import tree_sizes
 
+_LOOKS = [10 * 2**doubling for doubling in range(8)]  # the iterations in which counted states are counted
+
 
 def solve(model: ValueModel, run: Run) -> None:
+    prefer_kernel(model)
     passes = Passes(model, model.search_generator())
     if model.graph.cycle is not None:
         endless.start(passes)
     run.raise_bound(passes.bound())
     if walkable(model.graph, 20_000, 1_000_000) if passes.integers.closes else walkable(model.graph, 2000, 20_000):
-        _until_closed(passes, run)
+        _until_closed(passes, run, sum(tree_sizes(model.graph)))
     else:
         _until_settled(passes, run)
+        if not run.found.stopped_by:
+            _until_closed(passes, run, 0)
     passes.integers.explain(run.found)
 
 
-def _until_closed(passes: Passes, run: Run) -> None:
-    """There are few enough paths to evaluate the policy on all, now and then."""
+def _until_closed(passes: Passes, run: Run, size: float) -> None:
+    """There are few enough paths to evaluate the policy on all, now and then. That takes `size` solves at most."""
     model, settling = passes.model, Settling(run.settings.tolerance, 100)
-    size, evaluated_at, solves_then = sum(tree_sizes(model.graph)), 0, model.lp_solves
+    evaluated_at, solves_then = 0, model.lp_solves
     with contextlib.closing(sampled_passes(passes, run)) as iterations:
         for pass_result in iterations:
             run.raise_bound(pass_result.value, model.cold_bound)
@@ -50,17 +57,22 @@ def _until_closed(passes: Passes, run: Run) -> None:
                 or (not evaluated_at and not pass_result.gain)
                 or run.iteration + 1 == run.settings.iteration_limit
             ):
+                solves_before = model.lp_solves
                 done = _evaluate_and_mend(passes, run)
+                if passes.integers.later:  # paths meet in the same states, so the size of the tree says little
+                    size = (model.lp_solves - solves_before) / 2
                 evaluated_at, solves_then = run.iteration + 1, model.lp_solves
             if run.end_iteration(model.lp_solves, done):
                 return
 
 
 def _until_settled(passes: Passes, run: Run) -> None:
-    """Until the bound has settled, and the policy is measured to be near it."""
+    """Until the bound has settled, and the policy is measured to be near it. Or until it visits only few states."""
     model, tolerance = passes.model, run.settings.tolerance
     rounds = model.graph.mean_steps / len(model.graph.stages)  # each of which gives a stage a cut
     settling, watch = Settling(tolerance, max(round(100 / rounds), 20)), GapWatch(passes, run, tolerance)
+    if not passes.integers.closes:  # what the bound still gains is small beside the gap that will remain
+        settling = Settling(max(tolerance, run.settings.policy_gap / 5), max(round(40 / rounds), 20))
     sustainable = model.graph.cycle is None
     with watch.measuring_at_limits(), contextlib.closing(sampled_passes(passes, run)) as iterations:
         for pass_result in iterations:
@@ -68,11 +80,24 @@ def _until_settled(passes: Passes, run: Run) -> None:
             settling.record(run.found.bound, pass_result)
             settled, idle = settling.holds(), not pass_result.gain
             sustainable = sustainable or ((settled or idle) and endless.look_far(passes))
-            if done := watch.review(settled, idle, settling.unmoved) if sustainable else "":
+            done = watch.review(settled, idle, settling.unmoved) if sustainable else ""
+            if few := (done or run.iteration in _LOOKS) and _visits_few_states(passes, run):
+                done = ""
+            if done:
                 run.found.bound = min(run.found.bound, model.cold_bound())
             if run.end_iteration(model.lp_solves, done):
                 return
             watch.go_on()
+            if few:
+                return
+
+
+def _visits_few_states(passes: Passes, run: Run) -> bool:
+    """Whether counted states let all paths be evaluated, however many they are."""
+    if passes.model.graph.cycle is not None or not (passes.integers.later and passes.integers.closes):
+        return False
+    visited = walk_all(passes.decider, run.found.bound, 50 + 3 * run.iteration)
+    return visited.frontier is None and visited.excess < np.inf
 
 
 def _evaluate_and_mend(passes: Passes, run: Run) -> str:

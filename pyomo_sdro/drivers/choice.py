@@ -90,11 +90,11 @@ def choose(request: Request, earlier: str | None) -> tuple[Driver, Request, str]
 
 def _with_default_sample(request: Request) -> Request:
     two, stages = request.two_stage, len(request.graph.stages)
-    cheap = all(criterion.linear for criterion in request.criteria) and not request.integers(int(two))
+    cheap = all(criterion.linear for criterion in request.criteria) and not request.integers(1)
     if two:
         return replace(request, samples=1000 if cheap else 200)
-    if request.integers():
-        return replace(request, samples=10)
+    if request.integers(1):
+        return replace(request, samples=20)
     return replace(request, samples=int(np.clip(2400 // stages, 50, 400)) if cheap else 50)
 
 

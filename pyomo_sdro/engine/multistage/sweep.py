@@ -101,6 +101,9 @@ def _advance(decider: Decider, trials: list[TrialPoint]) -> tuple[list[TrialPoin
         node, state = trials[place]
         if (solutions := model.solve_children(node, state)).reasons:
             model.add_feasibility_cuts(node, state, solutions)
+    stage = model.graph.nodes[forks.nodes[0]].stage
+    forks.outgoing[:] = model.kept(IntegerCuts).snapped(stage, forks.outgoing)
+    forks.decisions[:, model.graph.stages[stage].state] = forks.outgoing
     good = np.flatnonzero(forks.solved)
     step = Step(Step.situations_of(forks.nodes, forks.points, states[forks.parents])[good], forks.decisions[good])
     first, group = distinct_rows(np.column_stack([forks.nodes, forks.outgoing])[good])

@@ -39,6 +39,12 @@ class Improved:
     exact: Weights | None = None  # of the values of the outcomes' decisions, if all were solved and have one
 
 
+def prefer_kernel(model: ValueModel) -> None:
+    """HiGHS takes so long to set up a MIP that loading compiled code pays even on the smallest tree."""
+    if model.settings.lp_solver == "auto" and model.kept(IntegerCuts).later:
+        model.kernel |= len(model.graph.nodes) <= 100
+
+
 class IntegerCuts:
     """One serves a value model for its whole life: see `ValueModel.kept`."""
 
@@ -220,6 +226,21 @@ class IntegerCuts:
             f"Integers are decided after {listing(declared)}, so the future cost is not convex in them. The bound "
             "holds. The gap closes if they are made integers with bounds."
         )
+
+    @property
+    def later(self) -> bool:
+        """Whether integers are decided after the first stage."""
+        return self._last > 0
+
+    @property
+    def most_digits(self) -> float:
+        """How many binary digits it takes to tell the counted states of any one stage apart."""
+        stages = range(min(self._last, len(self._model.graph.stages)))
+        return max((self._encoding(at).information for at in stages), default=0.0)
+
+    def snapped(self, stage: int, states: Array) -> Array:
+        """States (..., states) that a stage hands on, without the rounding errors of the counted ones."""
+        return self._encoding(stage).snapped(states) if stage < self._last else states
 
     @property
     def closes(self) -> bool:

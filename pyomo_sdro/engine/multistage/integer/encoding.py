@@ -34,8 +34,10 @@ class Encoding:
         self._step = np.where(self._counted, ranges.step, np.where(self._celled, widths / cells, 1.0))
         self._highest = np.where(written, (widths / self._step).round() - self._celled, 0.0)
         self._digits = Digits(StateBox(np.zeros(len(widths)), self._highest), written)
-        self.digits = self._digits.count
-        self.whole = np.append((ranges.step % 1 == 0) & (ranges.offset % 1 == 0) & ~linear, np.ones(self.digits, bool))
+        self.digits, self.information = self._digits.count, float(np.log2(self._highest + 1).sum())
+        self.whole = np.append(
+            (ranges.step % 1 == 0) & (ranges.offset % 1 == 0) & self._counted, np.ones(self.digits, bool)
+        )
         self.free = np.append(~linear & (widths > 0), np.ones(self.digits, dtype=bool))  # whose slopes are searched
         lengths = np.maximum(np.minimum(widths, 4 * magnitude) / 8, np.where(self._counted, self._step, 1e-6))
         self.lengths = np.append(lengths, np.ones(self.digits))  # of a typical move
@@ -47,6 +49,10 @@ class Encoding:
         return np.asarray(
             ((inside | self.linear) & ((np.abs(counts - counts.round()) <= 1e-6) | ~self._counted)).all(axis=-1)
         )
+
+    def snapped(self, states: Array) -> Array:
+        nearest = self._origin + self._step * self._counts(states)
+        return np.where(self._counted & (np.abs(nearest - states) <= 1e-9 * (1 + np.abs(states))), nearest, states)
 
     def _counts(self, states: Array, nudge: Array | float = 0.0) -> Array:
         counts = np.floor((states - self._origin) / self._step + 0.5 * self._counted + nudge)

@@ -142,9 +142,11 @@ class _KernelSearch:
             yield None if missed else (OPTIMAL, bound, value if value < cutoff else np.inf, self._best[self._own])
 
     def _follow_pool(self) -> None:
-        if self._copy.count < self._pool.count:
-            cuts = self._pool.cuts(self._copy.count)
-            self._copy.add(np.column_stack([cuts.shared[:, -1] == 0, cuts.shared]), cuts.lower, cuts.rest)
+        pool, start = self._pool, self._copy.count
+        if start < pool.count:
+            shared = pool.shared[:, start : pool.count]
+            rest = pool.cuts(start).rest if pool.rest_start[pool.count] > pool.rest_start[start] else None
+            self._copy.add(np.vstack([shared[-1] == 0, shared]).T, pool.lower[start : pool.count], rest)
 
 
 def _with_elastic_columns(program: LinearProgram, at: int, price: float) -> LinearProgram:
