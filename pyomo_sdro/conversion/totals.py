@@ -33,10 +33,10 @@ def totals(uses: list[Use], objective: set[int], untimed: set[int], timed: dict[
         for at in meeting:
             use = uses[at]
             if at not in definitions:
-                key = _defined(use, {key for key in use.variables - stages.keys() if meetings.get(key) == 1})
-                if key is None or not (use.constraint.equality or objective == {key}):
+                total = _defined(use, {key for key in use.variables - stages.keys() if meetings.get(key) == 1})
+                if total is None or not (use.constraint.equality or objective == {total}):
                     continue
-                definitions[at] = key
+                definitions[at] = total
             stages[definitions[at]] = max(use.learnt, *(stages.get(key, 0) for key in use.variables))
         if stages == before:
             return {key: stages[key] for key in definitions.values() if stages[key] > 0}

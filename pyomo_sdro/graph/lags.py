@@ -175,7 +175,7 @@ class _Rewriting:
         stage, rows, columns = self._stage, len(self._rows), len(self._columns)
 
         def padded(array: Array, size: int, value: float) -> Array:
-            return np.append(array, np.full(size - len(array), value, dtype=array.dtype))
+            return np.append(array, np.full(size - len(array), value))
 
         arrays = {
             Kind.ROW_LOWER: padded(stage.row_lower, rows, -np.inf),
@@ -200,7 +200,7 @@ class _Rewriting:
             stage,
             columns=tuple(self._columns),
             rows=tuple(self._rows),
-            integer=padded(stage.integer, columns, False),
+            integer=np.pad(stage.integer, (0, columns - len(stage.integer))),
             state=np.append(stage.state, new_states).astype(np.int64),
             constant=float(arrays.pop(Kind.CONSTANT)[0]),
             entries=_entries(random, len(stage.random_names)),
