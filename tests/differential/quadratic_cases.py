@@ -36,7 +36,7 @@ class Case:
     def cost(self, t, x, before, demand, price, quadratic_form):
         """Both libraries read these operators alike."""
         free, made, short = (each / self.size for each in x)
-        cost = self.linear[t, 0] * free + self.linear[t, 1] * made + (4 + self.linear[t, 2]) * short + 20
+        cost = self.linear[t, 0] * free + self.linear[t, 1] * made + (4 + self.linear[t, 2]) * short + 40 * (t == 0)
         cost += 0.5 * (free - demand / self.size) ** 2 + int(self.on[t, 0]) * price * made**2
         if self.on[t, 1]:
             cost += quadratic_form([free, made], self.matrix[t])

@@ -12,6 +12,7 @@ from pyomo_sdro.engine.lp.batch import OPTIMAL, Batch, LinearProgram, Solutions
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 
 _ACCEPTED = 1e-6  # the violation of a row that counts as rounding, in the graph's units
+_ROUNDS = 20  # of tangents in a typical solve with squares, each of which is an LP
 _LEAVING = 1e3  # times the steepest slope: the price of a step out of the hull
 
 
@@ -68,7 +69,7 @@ class HullSolver:
         batch = batch._replace(
             row_lower=np.hstack([batch.row_lower - shift, sides]), row_upper=np.hstack([batch.row_upper - shift, sides])
         )
-        self._effort.count(self._program, len(members))
+        self._effort.count(self._program, len(members) * (_ROUNDS if self._program.pattern.squares else 1))
         found = self._solver.solve(batch, np.arange(len(members)), np.zeros((1, batch.row_lower.shape[1])), True)
         distances = found.primal[:, self._outside].sum(axis=1)
         values = self._checked_costs(found, batch) + paid
