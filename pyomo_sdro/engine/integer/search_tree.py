@@ -21,11 +21,12 @@ from pyomo_sdro.engine.integer.tree_master import Relaxed, TreeMaster
 from pyomo_sdro.engine.lp.lagrangian import rounding_at
 from pyomo_sdro.engine.stages.mixed.digits import WIDEST, Digits
 from pyomo_sdro.engine.stages.mixed.lagrangian import StateBox, constraining
+from pyomo_sdro.engine.stages.mixed.solver import LEAK
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.two_stage.minorants import Minorants
 from pyomo_sdro.engine.two_stage.problem import FIRST, TwoStage
 
-_WHOLE = 1e-9  # how far an integer may be from a whole number. More would let a big-M through.
+_WHOLE = 1e-9  # how far an integer may be from a whole number, unless a big M multiplies it
 _MOST_IDLE = 200_000  # nodes times the master's size
 
 
@@ -66,6 +67,7 @@ class SearchTree:
         countable = (problem.stage.integer[states] & (box.upper - box.lower <= WIDEST)) | (box.upper == box.lower)
         self.uncounted = counted & ~countable  # the states that keep the gap open
         self._master = TreeMaster(problem, Digits(box, counted & ~self.uncounted.any()))
+        self._whole = np.minimum(_WHOLE, 0.1 * LEAK / np.maximum(self._master.leverage, 1.0))
         self._open, self._numbers = list[Node](), itertools.count(0, -1)
         self._least_left = np.inf  # the bound of the nodes that no cut can improve
         self._evaluated: set[bytes] = set()
@@ -122,13 +124,12 @@ class SearchTree:
         if self._run.within_tolerance(node.bound, self._run.found.objective):
             self._least_left = min(self._least_left, node.bound)
             return None
-        if not self._mixed and parts.max(initial=0.0) > _WHOLE:
-            return self._dive(self._branch(node, relaxed, parts > _WHOLE), 0.25)
+        if not self._mixed and (parts > self._whole).any():
+            return self._dive(self._branch(node, relaxed, parts > self._whole), 0.25)
         if self._dive(node, 0.5) is None:
             return None
-        integer = self._problem.stage.integer
         self._raise_bound(node.bound)
-        if self._try(np.where(integer, relaxed.decision.round(), relaxed.decision) + 0.0):
+        if self._try(self._master.rounded(relaxed.decision)):
             return node
         self._least_left = min(self._least_left, node.bound)
         return None

@@ -11,6 +11,7 @@ from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, Batch, BatchSolver, 
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 from pyomo_sdro.engine.stages.mixed.digits import Digits
+from pyomo_sdro.engine.stages.mixed.solver import LEAK, leverage
 from pyomo_sdro.engine.two_stage.problem import TwoStage
 from pyomo_sdro.errors import NumericalError
 
@@ -38,6 +39,9 @@ class TreeMaster:
         self.lower = np.ceil(program.lower[program.pattern.columns] - 1e-9)
         self.upper = np.floor(program.upper[program.pattern.columns] + 1e-9)
         self.size = len(program.row_lower) + len(program.shared) + 2 * self._pool.helpers
+        largest, later = leverage(program), problem.recourse.stage.technology
+        np.maximum.at(largest, problem.stage.state[later.indices], np.abs(later.data))
+        self.leverage = largest[program.pattern.columns]  # (integers,) the largest coefficient in either stage
         relaxed = replace(program, integer=None)
         self._solver: BatchSolver = HighsSolver(relaxed, self._pool)
         if problem.model.kernel and self.size <= _MOST_KERNEL_ROWS:
@@ -84,6 +88,19 @@ class TreeMaster:
             np.minimum(np.maximum(primal[self._program.pattern.columns], lower), upper),
             found.reduced_costs[0],
         )
+
+    def rounded(self, decision: Array) -> Array:
+        """A decision whose integers are whole within the tolerances, with them made whole. It must meet the rows."""
+        first, stage = self._problem.master.program, self._problem.stage
+        whole = np.where(stage.integer, decision.round(), decision) + 0.0
+        activity = first.matrix @ whole
+        broken = np.maximum(first.row_lower - activity, activity - first.row_upper) - 1e-9 * np.abs(activity)
+        for row in np.flatnonzero(broken > 10 * LEAK)[:1]:
+            raise NumericalError(
+                f"Constraint {stage.rows[row]} holds only because a huge coefficient multiplies an integer that is a "
+                "hair off a whole number. Use the smallest big-M that is valid."
+            )
+        return whole
 
     def _follow_pool(self) -> None:
         if self._digits.count and self._copied < self._problem.pool.count:

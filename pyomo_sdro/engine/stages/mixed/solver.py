@@ -17,6 +17,7 @@ _MOST_ROWS = 300  # beyond which HiGHS's presolve and cutting planes are worth t
 _WORK = 6_000_000  # nodes times the size of the program, before HiGHS is asked
 _MOST_OPEN = 2000
 _GAP = 2e-8
+LEAK = 1e-6  # by how much rounding the integers may move a row
 _Answer = tuple[int, float, float, Array]  # one member's `MixedSolutions`
 
 
@@ -31,6 +32,15 @@ class MixedSolutions(NamedTuple):
 
 def suits_kernel(program: LinearProgram, pool: CutPool) -> bool:
     return len(program.row_lower) + len(program.shared) + 2 * pool.helpers <= _MOST_ROWS
+
+
+def leverage(program: LinearProgram, batch: Batch | None = None) -> Array:
+    """Each column's largest coefficient."""
+    largest = np.zeros(len(program.cost))
+    np.maximum.at(largest, program.matrix.indices, np.abs(program.matrix.data))
+    if batch is not None:
+        np.maximum.at(largest, program.pattern.entry_columns, np.abs(batch.coefficients).max(axis=0))
+    return largest
 
 
 class MixedSolver:
@@ -121,6 +131,7 @@ class _KernelSearch:
         self._learnt, self._best = np.zeros((2, 2, len(columns) + 1)), np.zeros(len(elastic.cost))
         self._budget = _WORK // (len(elastic.cost) + len(elastic.row_lower) ** 2 // 20 + 100)
         self._tried = self._missed = 0
+        self._integers, self._leverage = self._columns[self._places], leverage(program, typical)[program.integer]
 
     def each(self, batch: Batch, shift: Array, cutoffs: Array) -> Iterator[_Answer | None]:
         """Yield None where the search gives up, and without trying once it mostly has."""
@@ -138,6 +149,9 @@ class _KernelSearch:
                 *problem, np.array([member]), shift[member : member + 1], *work, cutoff, _GAP, self._budget
             )
             missed = value == np.inf or bound < value - 2 * _GAP - 1e-15 * abs(value)
+            if value < cutoff and not missed:  # HiGHS looks closer where a big M multiplies a hair of an integer
+                whole = self._best[self._integers]
+                missed = np.abs(whole - whole.round()) @ self._leverage > LEAK
             self._tried, self._missed = self._tried + 1, self._missed + missed
             yield None if missed else (OPTIMAL, bound, value if value < cutoff else np.inf, self._best[self._own])
 
