@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from griffe import Docstring
 from mkdocs.structure.files import File
 
-from pyomo_sdro import Entropic, RandomVar, Request, Stage, Wasserstein, algorithms, decompose
+from pyomo_sdro import Cycle, Entropic, RandomVar, Request, Stage, Wasserstein, algorithms, decompose
 from pyomo_sdro.algorithms.builtin import BUILT_IN
 from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.features import FEATURES
@@ -21,7 +21,6 @@ from pyomo_sdro.drivers.option import Option
 from pyomo_sdro.solvers.options import COMMON, Options
 
 SCRIPTS = Path(__file__).parents[1] / "examples" / "gallery"
-HEADINGS = {"integers": "Integers", "cycles": "Cycles", "balls": "Wasserstein `bounds`"}
 
 
 def on_files(files: Any, config: Any) -> Any:
@@ -50,12 +49,20 @@ def script_page(script: Path) -> str:
 
 def solvers() -> str:
     """What a solver takes is what it declares, and what its own check says of small models."""
-    probes = {"Many stages": _probe(3), "Every measure": _probe(2, Entropic(1)), "Sets": _probe(2, Wasserstein(1))}
-    rows = []
-    for driver in BUILT_IN:
-        takes = [driver.check(probe) is None for probe in probes.values()] + [f in driver.handles for f in FEATURES]
-        rows.append([f"[`{driver.name}`](#{driver.name})", *("yes" if each else "no" for each in takes)])
-    headings = ["Solver", *probes, *(HEADINGS.get(feature, feature.capitalize()) for feature in FEATURES)]
+    probes = {
+        "Many stages": _probe(stages=3),
+        "Every measure": _probe(caution=Entropic(1)),
+        "Sets": _probe(caution=Wasserstein(1)),
+        "Wasserstein `bounds`": _probe(caution=Wasserstein(1, bounds=(0, 3))),
+        "First-stage integers": _probe(integer=0),
+        "Later integers": _probe(integer=1),
+        "Cycles": _probe(cycle=Cycle(0.9)),
+    }
+    headings = ["Solver", *probes]
+    rows = [
+        [f"[`{driver.name}`](#{driver.name})", *("yes" if _takes(driver, probe) else "no" for probe in probes.values())]
+        for driver in BUILT_IN
+    ]
     return "\n\n".join([_table(headings, rows), *map(_section, BUILT_IN)])
 
 
@@ -64,14 +71,19 @@ def common_options() -> str:
     return _options(COMMON, {each.name: each.description for each in attributes.value})
 
 
-def _probe(stages: int, caution: Any = None) -> Request:
+def _takes(driver: Driver, request: Request) -> bool:
+    unhandled = (refusal(request) for feature, refusal in FEATURES.items() if feature not in driver.handles)
+    return not any(unhandled) and driver.check(request) is None
+
+
+def _probe(stages: int = 2, integer: int | None = None, caution: Any = None, cycle: Any = None) -> Request:
     m = pyo.ConcreteModel()
     m.stage = Stage(range(stages))
     for t, stage in m.stage.items():
         stage.need = RandomVar(distribution=[1, 2]) if t else 0
-        stage.supply = pyo.Var(bounds=(stage.need, None))
+        stage.supply = pyo.Var(domain=pyo.Integers if t == integer else pyo.Reals, bounds=(stage.need, 9))
         stage.cost = pyo.Objective(expr=stage.supply)
-    m.caution = caution
+    m.caution, m.cycle = caution, cycle
     return Request(decompose(m))
 
 
