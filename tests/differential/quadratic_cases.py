@@ -31,6 +31,7 @@ class Case:
         self.price = [rng.choice([0, 0.5, 1, 3], self.outcomes) if t else np.ones(1) for t in range(self.stages)]
         roots = rng.normal(size=(self.stages, 2, 2)) * [1, rng.integers(2)]
         self.matrix, self.linear = roots @ roots.transpose(0, 2, 1), rng.uniform(-3, 3, (self.stages, 3))
+        self.most = 6 if len(self.integer) < 2 else 2  # the oracle enumerates integers
         self.on = rng.random((self.stages, 3)) < 0.75
 
     def cost(self, t, x, before, demand, price, quadratic_form):
@@ -53,7 +54,8 @@ class Case:
         sense = pyo.minimize if self.sense > 0 else pyo.maximize
         for t, stage in m.stage.items():
             stage.free, stage.short = pyo.Var(), pyo.Var(bounds=(0, None))
-            stage.made = pyo.Var(bounds=(0, 6 * self.size), domain=pyo.Integers if t in self.integer else pyo.Reals)
+            domain = pyo.Integers if t in self.integer else pyo.Reals
+            stage.made = pyo.Var(bounds=(0, self.most * self.size), domain=domain)
             x, demand, price = (stage.free, stage.made, stage.short), self.demand[t][0], 1.0
             if t:
                 stage.data = RandomVar(range(2), distribution=np.column_stack([self.demand[t], self.price[t]]))
@@ -78,9 +80,10 @@ class Case:
         later = [(at,) for at in range(self.outcomes)] if 1 in self.integer else []
         assert self.stages == 2 and 0 in self.integer and (not later or self.criterion == "mean")
         values = []
-        for first in range(7):
+        for first in range(self.most + 1):
             # With the state held, each outcome's best integer does not depend on the others.
-            table = [self._leaves({(): first} | dict.fromkeys(later, held)) for held in range(7 if later else 0)]
+            choices = range(self.most + 1 if later else 0)
+            table = [self._leaves({(): first} | dict.fromkeys(later, held)) for held in choices]
             best = dict(zip(later, np.argmin(table, axis=0), strict=True)) if later else {}
             values.append(self._solved({(): first} | best))
         return self.sense * self.money * min(values)
@@ -100,7 +103,7 @@ class Case:
         t, at, scaled = len(history), history[-1] if history else 0, cp.Variable(3)
         x, demand = self.size * scaled, self.demand[t][at]
         x = [x[0], x[1], x[2]]
-        rows += [scaled[1] >= 0, scaled[1] <= 6, scaled[2] >= 0]
+        rows += [scaled[1] >= 0, scaled[1] <= self.most, scaled[2] >= 0]
         rows += [row.expr / self.size <= 0 for row in self.rows(t, x, before, demand)]
         rows += [scaled[1] == held[history]] if history in held else []
         cost = self.cost(t, x, before, demand, self.price[t][at], lambda v, q: cp.quad_form(cp.hstack(v), q, True))
