@@ -49,6 +49,7 @@ nav:
       - guides/histories.md
       - guides/deciding-first.md
       - guides/integers.md
+      - guides/quadratic.md
       - guides/horizon.md
       - guides/cycles.md
   - Risk and ambiguity:
