@@ -29,7 +29,7 @@ def solve(solver: str, model: pyo.ConcreteModel, **options: Any) -> sdro.Results
 
 def warm_up() -> None:
     """Load all compiled code, so that no timing includes it."""
-    solve("drsd", newsvendor.model.clone(), samples=100)
+    solve("drsd", newsvendor.model.clone(), samples=100, lp_solver="kernel")
 
 
 def median_seconds(work: Callable[[], Any], repeats: int = 3) -> float:

@@ -6,7 +6,10 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
+from pyomo_sdro.algorithms import extensive
 from pyomo_sdro.common.checks import is_count, present
+from pyomo_sdro.drivers.choice import advice
+from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.extensive.form import ExtensiveForm
 from pyomo_sdro.errors import OptionError, TooLargeError, UnsupportedError
 from pyomo_sdro.graph.lifting import lifted
@@ -35,6 +38,7 @@ class ExtensiveFormTransformation(pyo.Transformation):
             raise UnsupportedError("A model with a Cycle has no last stage, so no extensive form holds it.")
         if samples is None and not listable(graph):
             raise TooLargeError(f"A stage has more than {MOST_OUTCOMES:,} outcomes. Pass samples=N to create_using.")
+        request = Request(graph, samples and int(samples), int(seed), {})
         graph = lifted(graph if samples is None else sampled(graph, int(samples), int(seed)))
         for criterion in (node.criterion for node in graph.nodes):
             if not criterion.linear:
@@ -42,7 +46,11 @@ class ExtensiveFormTransformation(pyo.Transformation):
                     f"In {criterion.where}, {criterion.describe()} is not linear, so no linear model holds it. "
                     "Use SolverFactory('extensive')."
                 )
-        return _written(ExtensiveForm(graph, whole=True), graph.sense, model.name)
+        try:
+            form = ExtensiveForm(graph, whole=True)
+        except TooLargeError as error:
+            raise TooLargeError(f"{error} {advice(request, extensive.DRIVER)}") from None
+        return _written(form, graph.sense, model.name)
 
 
 def _written(form: ExtensiveForm, sense: int, name: str) -> Any:
