@@ -293,3 +293,11 @@ def test_a_fitted_model_and_an_independent_one_give_paths_to_each_other():
         drawn, theirs = (solve(each).policy.simulate(9, distribution=other).frame["price"] for each in (m, other))
         theirs[::4] = first
         assert drawn.tolist() == pytest.approx(theirs.tolist(), nan_ok=True)
+
+
+def test_a_path_serves_the_states_beside_it(monkeypatch):
+    m = battery(9)
+    m.prices = MarkovChain.fit(series(240, name="price", memory=0.9), states=8, period=4)
+    shared = solve(m, "sddp", iteration_limit=6).bound
+    monkeypatch.setattr("pyomo_sdro.engine.multistage.neighbours.Neighbours.of", lambda self, node: [])
+    assert shared < 0.99 * solve(m, "sddp", iteration_limit=6).bound

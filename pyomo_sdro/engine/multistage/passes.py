@@ -9,6 +9,7 @@ from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.control.verdicts import Unbounded
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, UNBOUNDED
 from pyomo_sdro.engine.multistage.integer.cuts import IntegerCuts
+from pyomo_sdro.engine.multistage.neighbours import Neighbours
 from pyomo_sdro.engine.stages.box import FALLING, Box
 from pyomo_sdro.engine.stages.decider import Decider
 from pyomo_sdro.engine.stages.elastic import situation
@@ -72,8 +73,8 @@ class Passes:
                 return trials
             node, state = child, model.outgoing(child, solutions.primal[0])
 
-    def backward(self, trials: list[TrialPoint]) -> PassResult:
-        """Add a cut at each trial, from the last to the first.
+    def backward(self, trials: list[TrialPoint], widely: bool = False) -> PassResult:
+        """Add a cut at each trial, from the last to the first. With `widely`, a node's neighbours get one too.
 
         A cut needs finite lower bounds on all the outcomes' values. Where a child has no cuts yet, or is unbounded,
         trials of its own are put on top of the stack first.
@@ -94,6 +95,8 @@ class Passes:
             else:
                 weights, gain = model.add_cut(node, state, solutions.values, solutions.slopes, force=bool(self._boxed))
                 value = weights.value
+                if widely and gain and not self._boxed and not self.integers.concern(node):
+                    model.kept(Neighbours).cut(node, state, solutions)
                 if self.integers.concern(node) and (node == ROOT or not self._boxed):
                     value, gain = self.integers.improve(node, state, solutions, value, gain)
                 pass_result = PassResult(value, pass_result.gain + gain, max(pass_result.size, abs(value)))

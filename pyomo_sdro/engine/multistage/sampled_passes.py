@@ -59,7 +59,7 @@ def _run_passes(
         _take(model, cuts)
     known, solves = _counts(model), model.lp_solves
     passes.rng = model.search_generator(number)
-    pass_result = [passes.backward(passes.forward()[1:]) for _ in range(count)]
+    pass_result = [passes.backward(passes.forward()[1:], widely=True) for _ in range(count)]
     return _since(model, known), pass_result, model.lp_solves - solves
 
 
@@ -96,7 +96,7 @@ def sampled_passes(passes: Passes, run: Run) -> Generator[PassResult, None, None
     """Yield after each forward and backward pass, for as long as asked."""
     model = passes.model
     while run.worker_pool is None:
-        yield passes.backward(passes.forward())
+        yield passes.backward(passes.forward(), widely=True)
 
     with Replicas(run.worker_pool, lambda: (_passes_on_copy, *recipe_of(model)), run.check) as workers:
         replicas, each = ParallelPasses(model, workers, run.worker_pool.size), 1
