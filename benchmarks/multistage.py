@@ -1,9 +1,15 @@
 """The choices within the multistage drivers."""
 
+import time
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
+import pyomo_sdro as sdro
+from benchmarks import brazil
 from benchmarks.measure import Table, solve
 from examples import cascade, hydrothermal
 
@@ -62,4 +68,38 @@ def msd(folder: Path) -> Table:
             "policy's cost": f"{cost.mean:,.0f}",
             **effort,
             "time": f"{results.seconds:.1f} s",
+        }
+
+
+def _timed(solver: str, model: pyo.ConcreteModel, iterations: int, bound: float) -> tuple[float, sdro.Results]:
+    """The CPU time until so many iterations are made or the bound is reached."""
+    started, times = time.process_time(), []
+
+    def done(row: Any) -> bool:
+        times.append(time.process_time() - started)
+        return row.iteration == iterations or row.bound >= bound
+
+    results = solve(solver, model, tolerance=1e-9, callback=done)
+    return times[-1], results
+
+
+def many_outcomes(folder: Path) -> Table:
+    """Brazil over six stages, with inflows drawn from a lognormal fit, to the bound of 100 iterations of sddp.
+
+    The costs are means over the same 2,000 paths.
+    """
+    data, rng = brazil.read(folder / "brazil"), np.random.default_rng(0)
+    for count in (100, 1000, 5000):
+        draws = [rng.multivariate_normal(logs.mean(axis=0), np.cov(logs.T), count) for logs in np.log(data.inflows)]
+        model = brazil.build(replace(data, inflows=np.exp(draws)), 6)
+        sddp_seconds, sddp = _timed("sddp", model, 100, np.inf)
+        msd_seconds, msd = _timed("msd", model, 2000, sddp.bound)
+        costs = (each.policy.simulate(2000, variables=[]).estimate.mean for each in (sddp, msd))
+        yield {
+            "outcomes a stage": f"{count:,}",
+            "sddp": f"{sddp_seconds:.2f} s",
+            "msd": f"{msd_seconds:.2f} s",
+            "msd's iterations": msd.iterations,
+            "ratio": f"{sddp_seconds / msd_seconds:.2f}" if msd.bound >= sddp.bound else "not reached",
+            "policies' costs": "{:,.0f}, {:,.0f}".format(*costs),
         }

@@ -74,7 +74,10 @@ def _iterate(
             if not ending and (settled or declared):
                 ending = verdict()
             if not few_paths:
-                found = watch.review(settled, idle, settling.unmoved) if ending else "settled" * settled
+                # A measurement solves all outcomes. Two solves a stage would take ages to pay for it.
+                found = (
+                    watch.review(settled, idle, settling.unmoved, passes.bounded / 2) if ending else "settled" * settled
+                )
             elif run.iteration + 1 == run.settings.iteration_limit or (
                 (settled and run.iteration > 1.1 * checked_at) or (idle and checked_at < 0)
             ):

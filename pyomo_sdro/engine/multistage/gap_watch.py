@@ -37,20 +37,24 @@ class GapWatch:
         self._trials: list[TrialPoint] = []
         self._few_states = True  # until a measurement has met too many to visit all
 
-    def review(self, settled: bool, idle: bool, wary: bool) -> str:
+    def review(self, settled: bool, idle: bool, wary: bool, credit: float = 0.0) -> str:
         """Return "settled", "stalled", or nothing if the run goes on. Call `go_on` before the cuts change again.
 
         Args:
             settled: Whether the bound and the cuts have settled.
             idle: Whether the last pass improved no cut.
             wary: Whether the bound has never moved, so that it may be waiting for a rare path.
+            credit: LP solves that measurements may take in all beyond their share, if that pays for too few paths.
         """
         run = self._run
         if self._model.whole_ball:
             run.found.note = "The policy's gap is not estimated under a Wasserstein set with bounds."
             return "settled" if settled else ""
         # Under an iteration limit, half of the effort is kept for the policy that is returned.
-        paths = self._affordable(_SHARE / 2 if run.settings.iteration_limit else _SHARE)
+        share = _SHARE / 2 if run.settings.iteration_limit else _SHARE
+        paths = self._affordable(share)
+        if settled and credit:
+            paths = max(paths, min(self._affordable(share, self._spent - credit), self._paths_needed))
         due = not self._checks or run.iteration >= 1.2 * self._checks[-1][0]
         if settled and due and paths >= self._paths_needed and run.iteration + 1 != run.settings.iteration_limit:
             return self._check(paths)
