@@ -3,13 +3,18 @@
 All units are powers of two, so changing to them and back loses nothing.
 """
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
+from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.lifting import lifted
 from pyomo_sdro.graph.outcomes import draw_noise
 from pyomo_sdro.graph.policy_graph import PolicyGraph
@@ -44,12 +49,13 @@ class Prepared:
 def prepare(declared: PolicyGraph) -> Prepared:
     graph = lifted(declared)
     units = _choose(declared, graph)
-    stages, incoming = [], np.zeros(0)
-    for stage, columns, rows in zip(graph.stages, units.columns, units.rows, strict=True):
-        stages.append(_in_units(stage, columns, rows, incoming, units.cost))
-        incoming = columns[stage.state]
-    nodes = tuple(replace(node, criterion=node.criterion.in_units(units.cost)) for node in graph.nodes)
-    return Prepared(declared, replace(graph, stages=tuple(stages), nodes=nodes), units)
+    nodes, criteria = list(graph.nodes), dict[int, Criterion]()
+    for at, node in enumerate(nodes):
+        if node.criterion.risk is not None:
+            if id(node.criterion) not in criteria:
+                criteria[id(node.criterion)] = node.criterion.in_units(units.cost)
+            nodes[at] = replace(node, criterion=criteria[id(node.criterion)])
+    return Prepared(declared, replace(graph, stages=_in_units(graph.stages, units), nodes=tuple(nodes)), units)
 
 
 def power_of_two(value: float) -> float:
@@ -86,38 +92,70 @@ class Sizes:
     bounds: tuple[IntArray, Array, BoolArray]
 
 
+class _Stacked:
+    """All stages' arrays end to end, so that a long horizon takes few calls. Rows and columns count across stages."""
+
+    def __init__(self, stages: Sequence[StageProblem]) -> None:
+        self._stages = stages
+        self.row_starts, self.column_starts, self.state_starts, self.entry_starts = (
+            np.cumsum([0, *(len(part(stage)) for stage in stages)])
+            for part in map(attrgetter, ("rows", "columns", "state_cost", "entries.kind"))
+        )
+        handed = [start + stage.state for start, stage in zip(self.column_starts, stages[:-1], strict=False)]
+        self.incoming = np.concatenate([np.zeros(0, dtype=np.int64), *handed])  # the column behind each state
+        self.kind, owner = self.all("entries.kind"), np.repeat(np.arange(len(stages)), np.diff(self.entry_starts))
+        # Of each random entry. Where its kind has no row or no column, that number has no meaning.
+        self.row, self.column = (self.all(f"entries.{name}") for name in ("row", "column"))
+        on_state = self.of(Kind.TECHNOLOGY, Kind.STATE_COST)
+        states = self.incoming[(self.column + self.state_starts[owner])[on_state]]
+        self.row, self.column = self.row + self.row_starts[owner], self.column + self.column_starts[owner]
+        self.column[on_state] = states
+
+    def all(self, name: str) -> NDArray[Any]:
+        return np.concatenate(list(map(attrgetter(name), self._stages)))
+
+    def of(self, *kinds: Kind) -> BoolArray:
+        return np.isin(self.kind, kinds)
+
+    def triples(self, name: str, column_starts: IntArray) -> tuple[IntArray, IntArray, Array]:
+        matrices = [getattr(stage, name) for stage in self._stages]
+        counts = np.concatenate([matrix.indptr[1:] - matrix.indptr[:-1] for matrix in matrices])
+        offsets = np.repeat(column_starts[:-1], [len(matrix.data) for matrix in matrices])
+        return (
+            np.repeat(np.arange(len(counts)), counts),
+            offsets + self.all(f"{name}.indices"),
+            self.all(f"{name}.data"),
+        )
+
+
 def sizes(graph: PolicyGraph) -> Sizes:
-    coefficients, costs, row_bounds, bounds = (list[tuple]() for _ in range(4))
-    first_row, first_column, incoming = 0, 0, np.zeros(0, dtype=np.int64)
-    rng = np.random.default_rng(0)
+    rng, drawn, stacked = np.random.default_rng(0), [], _Stacked(graph.stages)
     for stage, layer in zip(graph.stages, graph.layers, strict=True):
         points = draw_noise(stage, rng, 16)
-        points[:, stage.dependent] = [graph.nodes[node].values for node in rng.choice(layer, 16)]
-        drawn, entries = np.abs(stage.fill(points)), stage.entries
-        typical = _typical(drawn)
-        own, rows = first_column + np.arange(len(stage.columns)), first_row + np.arange(len(stage.rows))
-        for matrix, cost, columns, kinds in (
-            (stage.matrix.tocoo(), stage.cost, own, (Kind.MATRIX, Kind.COST)),
-            (stage.technology.tocoo(), stage.state_cost, incoming, (Kind.TECHNOLOGY, Kind.STATE_COST)),
-        ):
-            in_matrix, in_cost = entries.of[kinds[0]], entries.of[kinds[1]]
-            coefficients.append((rows[matrix.row], columns[matrix.col], np.abs(matrix.data)))
-            coefficients.append((rows[entries.row[in_matrix]], columns[entries.column[in_matrix]], typical[in_matrix]))
-            costs += [(columns, np.abs(cost)), (columns[entries.column[in_cost]], typical[in_cost])]
-        for found, places, at, lower, upper, kinds in (
-            (row_bounds, rows, entries.row, stage.row_lower, stage.row_upper, (Kind.ROW_LOWER, Kind.ROW_UPPER)),
-            (bounds, own, entries.column, stage.lower, stage.upper, (Kind.LOWER, Kind.UPPER)),
-        ):
-            random = np.concatenate([entries.of[kind] for kind in kinds])
-            found += [(places, np.abs(lower), lower > 0), (places, np.abs(upper), upper < 0)]
-            found.append((places[at[random]], typical[random], np.ones(len(random), dtype=bool)))
-        first_row, first_column, incoming = first_row + len(rows), first_column + len(own), own[stage.state]
+        if len(layer) > 1 or len(stage.dependent):
+            points[:, stage.dependent] = [graph.nodes[node].values for node in rng.choice(layer, 16)]
+        drawn.append(stage.fill(points))
+    typical, row, column = _typical(np.abs(np.hstack(drawn))), stacked.row, stacked.column
+    rows, own = np.arange(stacked.row_starts[-1]), np.arange(stacked.column_starts[-1])
+    in_rows, states, factors = stacked.triples("technology", stacked.state_starts)
+    in_matrix, in_cost = stacked.of(Kind.MATRIX, Kind.TECHNOLOGY), stacked.of(Kind.COST, Kind.STATE_COST)
+    coefficients = [stacked.triples("matrix", stacked.column_starts), (in_rows, stacked.incoming[states], factors)]
+    coefficients.append((row[in_matrix], column[in_matrix], typical[in_matrix]))
+    costs = [(own, stacked.all("cost")), (stacked.incoming, stacked.all("state_cost"))]
+    costs.append((column[in_cost], typical[in_cost]))
 
     def joined(parts: list, size: int) -> tuple:
         arrays = [np.concatenate(part) for part in zip(*parts, strict=True)]
+        arrays[size] = np.abs(arrays[size])
         return tuple(array[(arrays[size] > 0) & (arrays[size] < np.inf)] for array in arrays)
 
-    return Sizes(joined(coefficients, 2), joined(costs, 1), joined(row_bounds, 1), joined(bounds, 1))
+    def limits(places: IntArray, at: IntArray, *kinds: Kind) -> tuple:
+        (lower, upper), random = (stacked.all(kind.name.lower()) for kind in kinds), stacked.of(*kinds)
+        parts = [(places, lower, lower > 0), (places, upper, upper < 0), (at[random], typical[random], random[random])]
+        return joined(parts, 1)
+
+    row_bounds, bounds = limits(rows, row, Kind.ROW_LOWER, Kind.ROW_UPPER), limits(own, column, Kind.LOWER, Kind.UPPER)
+    return Sizes(joined(coefficients, 2), joined(costs, 1), row_bounds, bounds)
 
 
 def _typical(drawn: Array) -> Array:
@@ -177,8 +215,8 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
     column_ends = np.cumsum([len(stage.columns) for stage in declared.stages])
 
     def by_stage(units: Array, ends: IntArray) -> tuple[Array, ...]:
-        parts = zip(np.split(units, ends[:-1]), graph.stages, strict=True)
-        return tuple(np.append(part, [cost] * stage.hands_on_cost) for part, stage in parts)
+        parts = zip(_split(units, np.append(0, ends)), graph.stages, strict=True)
+        return tuple(np.append(part, cost) if stage.hands_on_cost else part for part, stage in parts)
 
     magnitude = max(forced.max(initial=0.0) / quantity, 8.0)
     return Units(by_stage(columns, column_ends), by_stage(rows, row_ends), cost, magnitude)
@@ -186,9 +224,11 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
 
 def _all_squares(graph: PolicyGraph) -> Squares:
     """With the columns counted across stages."""
-    starts = np.cumsum([0, *(len(stage.columns) for stage in graph.stages)])
-    places = (np.arange(start, end)[None] for start, end in pairwise(starts))
-    return Squares.joined([stage.squares.copies(at) for stage, at in zip(graph.stages, places, strict=True)])
+    starts = pairwise(np.cumsum([0, *(len(stage.columns) for stage in graph.stages)]))
+    pairs = zip(graph.stages, starts, strict=True)
+    return Squares.joined(
+        [Squares(), *(stage.squares.copies(np.arange(*at)[None]) for stage, at in pairs if stage.squares)]
+    )
 
 
 def _share_units(graph: PolicyGraph, columns: Array, integer: BoolArray) -> None:
@@ -204,27 +244,43 @@ def rescaled(matrix: sparse.csr_array, rows: Array, columns: Array) -> sparse.cs
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _in_units(stage: StageProblem, columns: Array, rows: Array, incoming: Array, cost: float) -> StageProblem:
-    entries, factor = stage.entries, np.ones(len(stage.entries.kind))
-    for kind, at in entries.of.items():
-        if kind in (Kind.LOWER, Kind.UPPER):
-            factor[at] /= columns[entries.column[at]]
-            continue
-        factor[at] /= cost if kind in (Kind.COST, Kind.STATE_COST, Kind.CONSTANT) else rows[entries.row[at]]
-        if kind in (Kind.COST, Kind.MATRIX, Kind.STATE_COST, Kind.TECHNOLOGY):
-            factor[at] *= (columns if kind in (Kind.COST, Kind.MATRIX) else incoming)[entries.column[at]]
+def _in_units(stages: Sequence[StageProblem], units: Units) -> tuple[StageProblem, ...]:
+    """Stages that share their matrices go on sharing them, if they have the same units."""
+    stacked, rows, columns = _Stacked(stages), np.concatenate(units.rows), np.concatenate(units.columns)
+    incoming, factor, cost = columns[stacked.incoming], stacked.all("entries.formulas.factor"), units.cost
+    bounding, paying = stacked.of(Kind.LOWER, Kind.UPPER), stacked.of(Kind.COST, Kind.STATE_COST, Kind.CONSTANT)
+    in_row, times = ~bounding & ~paying, stacked.of(Kind.COST, Kind.MATRIX, Kind.STATE_COST, Kind.TECHNOLOGY)
+    factor[bounding] /= columns[stacked.column[bounding]]
+    factor[paying] /= cost
+    factor[in_row] /= rows[stacked.row[in_row]]
+    factor[times] *= columns[stacked.column[times]]
+    arrays = {
+        "cost": _split(stacked.all("cost") * columns / cost, stacked.column_starts),
+        "state_cost": _split(stacked.all("state_cost") * incoming / cost, stacked.state_starts),
+        **{name: _split(stacked.all(name) / columns, stacked.column_starts) for name in ("lower", "upper")},
+        **{name: _split(stacked.all(name) / rows, stacked.row_starts) for name in ("row_lower", "row_upper")},
+    }
+    states, factors = _split(incoming, stacked.state_starts), _split(factor, stacked.entry_starts)
+    scaled, structures = [], dict[Hashable, dict[str, Any]]()
+    for at, stage in enumerate(stages):
+        own = units.rows[at], units.columns[at], states[at]
+        if (key := (stage.structure, *(part.tobytes() for part in own))) not in structures:
+            structures[key] = _structure_in_units(stage, *own)
+        entries = replace(stage.entries, formulas=replace(stage.entries.formulas, factor=factors[at]))
+        numbers = {name: parts[at] for name, parts in arrays.items()} | structures[key]
+        scaled.append(replace(stage, constant=stage.constant / cost, entries=entries, **numbers))
+    return tuple(scaled)
+
+
+def _structure_in_units(stage: StageProblem, rows: Array, columns: Array, incoming: Array) -> dict[str, Any]:
     squares = stage.squares
-    return replace(
-        stage,
-        squares=replace(squares, curvature=squares.curvature * columns[squares.forms] ** 2 / columns[squares.columns]),
-        cost=stage.cost * columns / cost,
-        lower=stage.lower / columns,
-        upper=stage.upper / columns,
-        matrix=rescaled(stage.matrix, rows, columns),
-        row_lower=stage.row_lower / rows,
-        row_upper=stage.row_upper / rows,
-        technology=rescaled(stage.technology, rows, incoming),
-        state_cost=stage.state_cost * incoming / cost,
-        constant=stage.constant / cost,
-        entries=replace(entries, formulas=replace(entries.formulas, factor=entries.formulas.factor * factor)),
-    )
+    curvature = squares.curvature * columns[squares.forms] ** 2 / columns[squares.columns]
+    return {
+        "matrix": rescaled(stage.matrix, rows, columns),
+        "technology": rescaled(stage.technology, rows, incoming),
+        "squares": replace(squares, curvature=curvature),
+    }
+
+
+def _split(array: Array, starts: IntArray) -> list[Array]:
+    return [array[start:end] for start, end in pairwise(starts.tolist())]

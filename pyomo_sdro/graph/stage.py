@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -43,7 +43,12 @@ class RandomEntries:
     @cached_property
     def of(self) -> dict[Kind, IntArray]:
         """The entries of each kind."""
-        return {kind: np.flatnonzero(self.kind == kind) for kind in Kind}
+        return _by_kind(self.kind.astype(np.int8).tobytes())
+
+
+@lru_cache(maxsize=32)
+def _by_kind(kinds: bytes) -> dict[Kind, IntArray]:
+    return {kind: np.flatnonzero(np.frombuffer(kinds, np.int8) == kind) for kind in Kind}
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,12 @@ class StageProblem:
     @property
     def state_names(self) -> tuple[str, ...]:
         return tuple(self.columns[column] for column in self.state)
+
+    @property
+    def structure(self) -> tuple[int, ...]:
+        """The same for stages that share their matrices and their random places, for as long as both exist."""
+        entries = self.entries
+        return tuple(map(id, (self.matrix, self.technology, entries.kind, entries.row, entries.column, self.squares)))
 
     def fill(self, points: Array) -> Array:
         """Return the random entries (outcomes, entries) at the points (outcomes, dimension).

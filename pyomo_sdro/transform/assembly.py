@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_sdro.common.arrays import IntArray
 from pyomo_sdro.errors import ModelError
 from pyomo_sdro.graph.formula import Formulas, Program
 from pyomo_sdro.graph.squares import Squares
@@ -31,11 +32,42 @@ class Row:
     upper: Scalar
 
 
+class Structures:
+    """Gives equal matrices as one object, by which later steps know the stages that can share their work."""
+
+    def __init__(self) -> None:
+        self._matrices: dict[Hashable, sparse.csr_array] = {}
+        self._places: dict[Hashable, tuple[IntArray, ...]] = {}
+        self._squares: dict[Hashable, Squares] = {}
+
+    def matrix(self, triples: list[tuple[float, int, int]], rows: int, columns: int) -> sparse.csr_array:
+        """No two of the values have the same row and column."""
+        table = np.array(triples).reshape(-1, 3)
+        if (key := (table.tobytes(), rows, columns)) not in self._matrices:
+            values, row, column = table[table[:, 0] != 0].T
+            order = np.lexsort((column, row))
+            parts = values[order], column[order].astype(np.int64), row[order].searchsorted(np.arange(rows + 1))
+            self._matrices[key] = sparse.csr_array(parts, shape=(rows, columns))
+        return self._matrices[key]
+
+    def places(self, triples: list[tuple[int, int, int]]) -> tuple[IntArray, ...]:
+        if (key := tuple(triples)) not in self._places:
+            self._places[key] = tuple(np.array(triples, dtype=np.int64).reshape(-1, 3).T)
+        return self._places[key]
+
+    def squares(self, pairs: list[tuple[int, int]]) -> Squares:
+        if (key := tuple(pairs)) not in self._squares:
+            forms, columns = np.array(pairs, np.int64).reshape(-1, 2).T.copy()
+            self._squares[key] = Squares(forms, columns, np.ones(len(pairs)))
+        return self._squares[key]
+
+
 @dataclass
 class Draft:
     """Columns are known by keys, the same in every stage. All random numbers are of this stage's own values."""
 
     name: str
+    structures: Structures
     columns: dict[Hashable, Column] = field(default_factory=dict)
     helper_columns: dict[Hashable, Column] = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
@@ -82,7 +114,6 @@ class Draft:
             matrix.append((1.0, len(rows), place[key]))
             technology.append((-1.0, len(rows), before[key]))
             rows.append(Row(f"the carrying of {incoming_names[before[key]]}", {}, 0.0, 0.0))
-        forms, squares = np.array([(place[a], place[b]) for a, b in self.squares.items()], np.int64).reshape(-1, 2).T
         return StageProblem(
             name=self.name,
             columns=tuple(column.name for column in columns),
@@ -93,15 +124,15 @@ class Draft:
             lower=np.array([filler.number(c.lower, Kind.LOWER, -1, at, c.name) for at, c in enumerate(columns)]),
             upper=np.array([filler.number(c.upper, Kind.UPPER, -1, at, c.name) for at, c in enumerate(columns)]),
             integer=np.array([column.integer for column in columns], dtype=bool),
-            matrix=_sparse(matrix, len(rows), len(columns)),
+            matrix=self.structures.matrix(matrix, len(rows), len(columns)),
             row_lower=np.array([filler.number(r.lower, Kind.ROW_LOWER, at, -1, r.name) for at, r in enumerate(rows)]),
             row_upper=np.array([filler.number(r.upper, Kind.ROW_UPPER, at, -1, r.name) for at, r in enumerate(rows)]),
-            technology=_sparse(technology, len(rows), len(incoming)),
+            technology=self.structures.matrix(technology, len(rows), len(incoming)),
             state_cost=state_cost,
             constant=filler.number(self.constant, Kind.CONSTANT, -1, -1, f"the objective of stage {self.name}"),
             state=np.array([place[key] for key in outgoing], dtype=np.int64),
-            entries=filler.entries(),
-            squares=Squares(forms.copy(), squares.copy(), np.ones(len(forms))),
+            entries=filler.entries(self.structures),
+            squares=self.structures.squares([(place[form], place[square]) for form, square in self.squares.items()]),
             **rest,
         )
 
@@ -117,6 +148,8 @@ class _Filler:
         self._programs: dict[int, Program] = {}
 
     def number(self, scalar: Scalar, kind: Kind, row: int, column: int, owner: str) -> float:
+        if isinstance(scalar, float) and -1e20 < scalar < 1e20:
+            return scalar
         absent = -math.inf if kind in (Kind.LOWER, Kind.ROW_LOWER) else math.inf if kind <= Kind.UPPER else None
         constant = scalar.get((), 0.0) if isinstance(scalar, Polynomial) else scalar
         if absent is not None and constant * absent > 0 and abs(constant) >= 1e20:  # solvers' way to write infinity
@@ -138,17 +171,9 @@ class _Filler:
             self._programs[entry] = tuple((name, at - self._first * (name == "random")) for name, at in program(rest))
         return 0.0
 
-    def entries(self) -> RandomEntries:
-        count = len(self._places)
-        kind, row, column = np.array(self._places, dtype=np.int64).reshape(count, 3).T
-        linear = _sparse(self._linear, count, self._dimension)
+    def entries(self, structures: Structures) -> RandomEntries:
+        count, (kind, row, column) = len(self._places), structures.places(self._places)
+        linear = structures.matrix(self._linear, count, self._dimension)
         return RandomEntries(
             kind, row, column, Formulas(np.array(self._constant), linear, self._programs, np.ones(count))
         )
-
-
-def _sparse(triples: list[tuple[float, int, int]], rows: int, columns: int) -> sparse.csr_array:
-    values, row, column = np.array(triples).reshape(-1, 3).T
-    matrix = sparse.csr_array((values, (row.astype(np.int64), column.astype(np.int64))), shape=(rows, columns))
-    matrix.eliminate_zeros()
-    return matrix

@@ -47,6 +47,8 @@ def collect(terms: Iterable[tuple[Monomial, float]]) -> Scalar:
 
 
 def add(*scalars: Scalar) -> Scalar:
+    if len(scalars) == 2 and isinstance(scalars[0], float) and isinstance(scalars[1], float):
+        return scalars[0] + scalars[1] + 0.0
     if len(plain := [scalar for scalar in scalars if not isinstance(scalar, Polynomial)]) == len(scalars):
         return sum(plain, 0.0)
     return collect(term for scalar in scalars for term in monomials(scalar))

@@ -7,7 +7,7 @@ from typing import Any, cast
 import pyomo.core as pyo
 
 from pyomo_sdro.errors import ModelError, UnsupportedError, listing
-from pyomo_sdro.transform.assembly import Column, Draft, Row
+from pyomo_sdro.transform.assembly import Column, Draft, Row, Structures
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.linear import Linear, Walker, total
 from pyomo_sdro.transform.ownership import sides
@@ -34,7 +34,8 @@ class Staging:
     def __init__(self, layout: Layout, merged: bool) -> None:
         self._layout, self._earliest = layout, int(merged)
         self.walker = Walker(layout)
-        self.drafts = [Draft("(before the first stage)"), *(Draft(stage.name) for stage in layout.stages)]
+        names, structures = ["(before the first stage)", *(stage.name for stage in layout.stages)], Structures()
+        self.drafts = [Draft(name, structures) for name in names]
         self.constraints: list[list[Any]] = [[] for _ in self.drafts]
         self._owner: dict[Hashable, int] = {}
         self._last_use: dict[Hashable, int] = {}
@@ -111,9 +112,11 @@ class Staging:
 
     def _add_variable(self, variable: Any) -> None:
         self._layout.check()
-        place, key = max(self._layout.place(variable), self._earliest), id(variable)
+        key = id(variable)
+        place = self._owner[key] if key in self._owner else max(self._layout.place(variable), self._earliest)
         bounds = self._bound(variable.lower, -math.inf, variable), self._bound(variable.upper, math.inf, variable)
-        bounds_of = f"the bounds of {variable.name}"
+        name = variable.name
+        bounds_of = f"the bounds of {name}"
         if variable.fixed:
             if key in self.walker.variables:  # a state of a cycle, which has other values after a return
                 value = self._bound(variable.value, math.nan, variable)
@@ -135,11 +138,13 @@ class Staging:
             lower = float(math.ceil(lower - 1e-9)) if math.isfinite(lower) else lower
             upper = float(math.floor(upper + 1e-9)) if math.isfinite(upper) else upper
             integer = used  # otherwise it rests on a whole bound
-        self.drafts[place].columns[key] = Column(variable.name, lower, upper, integer)
+        self.drafts[place].columns[key] = Column(name, lower, upper, integer)
 
     def _bound(self, expression: Any, absent: float, owner: Any) -> Scalar:
         if expression is None:
             return absent
+        if expression.__class__ in (int, float):
+            return float(expression)
         bound = self.walker.linear(expression, owner)
         if bound.terms:
             raise UnsupportedError(f"{owner.name} has a variable in a bound. Write it as two constraints.")
