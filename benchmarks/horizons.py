@@ -72,15 +72,49 @@ def converted(hours: int) -> pyo.ConcreteModel:
 MODELS = {"Markov lattice": lattice, "hourly": hourly, "hourly, by add_stages": converted}
 
 
-def _first_iteration(name: str, stages: int, lp_solver: str) -> tuple[float, float]:
-    """The seconds to build the model, and those from `solve` to the end of its first iteration."""
-    started, ended = time.process_time(), list[float]()
+def _first_iteration(name: str, stages: int, lp_solver: str) -> float:
+    """The CPU seconds from the call of `solve` to the end of its first iteration."""
+    model, ended = MODELS[name](stages), list[float]()
 
     def stop(row: object) -> bool:
         ended.append(time.process_time())
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt  # so that no estimate follows
 
-    model = MODELS[name](stages)
-    built = time.process_time()
+    solve("sddp", hourly(8), iteration_limit=1, lp_solver=lp_solver)
+    started = time.process_time()
     solve("sddp", model, callback=stop, lp_solver=lp_solver)
-    return built - started, ended[0] - built
+    return ended[0] - started
+
+
+def _building(name: str, stages: int) -> float:
+    started = time.process_time()
+    MODELS[name](stages)
+    return time.process_time() - started
+
+
+def first_iteration(folder: Path) -> Table:
+    for name, sizes in (("Markov lattice", (6, 24)), ("hourly", (2190, 8760)), ("hourly, by add_stages", (8760,))):
+        for stages in sizes:
+            built = in_new_process(_building, name, stages)[0]
+            seconds, _, added = in_new_process(_first_iteration, name, stages, "auto")
+            yield {
+                "model": name,
+                "stages": stages,
+                "building, s": f"{built:.2f}",
+                "first iteration, s": f"{seconds:.2f}",
+                "ratio": f"{seconds / built:.1f}",
+                "ms a stage": f"{1000 * seconds / stages:.2f}",
+                "kB a stage": f"{1024 * added / stages:.0f}",
+            }
+
+
+def beside_highs(folder: Path) -> Table:
+    """At a quarter of the stages, since HiGHS keeps a model for each node."""
+    for name, stages in (("Markov lattice", 6), ("hourly", 2190)):
+        ours, theirs = (in_new_process(_first_iteration, name, stages, lp_solver) for lp_solver in ("auto", "highs"))
+        yield {
+            "model": name,
+            "stages": stages,
+            "time / HiGHS path's": f"{ours[0] / theirs[0]:.2f}",
+            "peak memory / HiGHS path's": f"{ours[1] / theirs[1]:.2f}",
+        }
