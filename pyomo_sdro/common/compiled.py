@@ -16,7 +16,7 @@ from pyomo_sdro.common.waiting import awaited
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _PATIENCE = 1.0  # seconds of compiling before the user is told
 
 
@@ -55,7 +55,7 @@ event.register("numba:compile", _notice)
 
 def compiled(function: Function, **more: Any) -> Function:
     """Compile on first call. Sums may be reordered, but infinities and NaN keep their meaning."""
-    options = _OPTIONS | more
+    options = OPTIONS | more
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder can be written
@@ -88,9 +88,4 @@ def built_from(*patterns: str) -> Callable[[Function], Function]:
 def inner(function: Function) -> Function:
     """For a part of such a function. Inlined, it is not handed copies of all arrays' descriptors at every call."""
     options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**_OPTIONS, **options)(function)
-
-
-def routine(function: Function) -> Function:
-    """For a part that takes only records and numbers. The compiler decides whether to inline it."""
-    return numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return numba.njit(**OPTIONS, **options)(function)

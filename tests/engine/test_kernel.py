@@ -7,9 +7,19 @@ from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Li
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
 from pyomo_sdro.engine.lp.kernel_solver import KernelSolver
+from pyomo_sdro.engine.lp.simplex import data
 
 MEMBERS = np.arange(6)
 NONE = np.zeros(0, dtype=np.int64)
+
+
+@pytest.fixture(params=["inverse", "factors", "growing"])
+def form(request, monkeypatch):
+    """Give small programs the forms of large ones. A growing basis is first inverted, and later factorised."""
+    if request.param != "inverse":
+        monkeypatch.setattr(data, "MOST_DENSE", 0 if request.param == "factors" else 5)
+        monkeypatch.setattr(data, "LEAST_LAZY", 99 if request.param == "factors" else 0)
+    return request.param
 
 
 def bounds_around(rng, centre, absent):
@@ -69,9 +79,9 @@ def cold(program, batch, member, cuts, cut_lower):
 
 
 @pytest.mark.parametrize("kind", ["plain", "degenerate", "infeasible", "unbounded", "badly scaled"])
-def test_kernel_and_warm_highs_agree_with_cold_solves(kind):
+def test_kernel_and_warm_highs_agree_with_cold_solves(kind, form):
     seen, missed = [], 0
-    for seed in range(120):
+    for seed in range(120 if form == "inverse" else 40):
         program, batch, cuts, cut_lower = random_batch(seed, kind)
         pool, shift = CutPool(2), np.zeros((1, len(program.row_lower)))
         pool.add_helpers("test", program.lower[-2:], program.upper[-2:])
@@ -93,7 +103,7 @@ def test_kernel_and_warm_highs_agree_with_cold_solves(kind):
     assert missed <= 0.05 * seen.count(OPTIMAL), "the kernel left its work to HiGHS"
 
 
-def test_duals_bound_the_value_at_other_right_hand_sides():
+def test_duals_bound_the_value_at_other_right_hand_sides(form):
     checked = 0
     for seed in range(2, 400, 6):  # these have fixed costs and coefficients
         program, batch, _, _ = random_batch(seed, "plain")

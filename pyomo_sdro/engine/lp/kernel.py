@@ -1,4 +1,4 @@
-"""A bounded dual simplex on an explicit basis inverse, which solves a whole batch in one call.
+"""A bounded dual simplex, which solves a whole batch in one call. Its parts are in `simplex`.
 
 The kernel claims only optimality, and only after checking it against the original data. It calls everything else
 doubtful.
@@ -7,106 +7,137 @@ doubtful.
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
-from pyomo_sdro.common.compiled import built_from, compiled_in_place, inner
-from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, Pattern, Solutions
-from pyomo_sdro.engine.lp.kernel_basis import refactor, reprice, settle
-from pyomo_sdro.engine.lp.kernel_check import verified
-from pyomo_sdro.engine.lp.kernel_data import CLEAN, FAILED, FRESH, PERTURBED, PIVOTS, ROWS, PoolView, Problem, Work
-from pyomo_sdro.engine.lp.kernel_simplex import iterate
+from pyomo_sdro.common.compiled import built_from, compiled_in_place
+from pyomo_sdro.common.records import flat
+from pyomo_sdro.common.routines import routine
+from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, Solutions
 from pyomo_sdro.engine.lp.lagrangian import LOOSE
+from pyomo_sdro.engine.lp.simplex.basis import move_basics, reprice, settle, solve_load
+from pyomo_sdro.engine.lp.simplex.check import verified
+from pyomo_sdro.engine.lp.simplex.data import (
+    CLEAN,
+    FAILED,
+    FAR,
+    PERTURBED,
+    Factors,
+    PoolView,
+    Problem,
+    Work,
+    open_factors,
+    open_problem,
+    open_work,
+)
+from pyomo_sdro.engine.lp.simplex.elimination import factorise
+from pyomo_sdro.engine.lp.simplex.inverse import invert
+from pyomo_sdro.engine.lp.simplex.pivots import iterate
+from pyomo_sdro.engine.lp.simplex.rows import start
+from pyomo_sdro.engine.lp.simplex.vectors import clear
 
 
-@inner
-def _solve(problem: Problem, work: Work, pool: PoolView, invert: bool, new_costs: bool) -> float:
-    """Solve warm, then from a new inverse, then from the logicals' basis. Return the objective, or NaN."""
+@routine
+def _settle_all(problem: Problem, work: Work, anew: bool, distance: float) -> bool:
+    """Return whether a variable is at a far bound."""
+    far, variables = False, problem.columns + problem.rows + work.slots
+    for variable in range(variables if anew else 0):
+        work.value[variable] = 0.0
+    for variable in range(variables):
+        far |= settle(problem, work, variable, distance)
+    return far
+
+
+@routine
+def _solve(problem: Problem, work: Work, factors: Factors, pool: PoolView) -> float:
+    """Solve warm, then from new factors, then from the logicals' basis. Return the objective, or NaN."""
     for attempt in range(3):
-        invert |= attempt > 0 or work.counts[FRESH] == 1 or work.counts[PIVOTS] > 500 + 4 * work.counts[ROWS]
-        if invert:
-            work.counts[FRESH] |= attempt == 2
-            refactor(problem, work)
-        outcome, anew = PERTURBED if invert or new_costs else CLEAN, invert
-        for _ in range(4):
+        if attempt == 2 or not work.started:
+            start(problem, work, factors)
+        anew = attempt > 0 or factors.stale != 0 or work.pivots > 500 + 4 * work.size
+        factors.strict, work.pivots = attempt > 0, 0 if anew else work.pivots
+        if anew:  # the values are computed from nothing, so changes of bounds need no balancing
+            clear(work.load, work.load_support, work.load_count)
+            work.load_count = 0
+        if anew and factors.sparse:
+            factorise(problem, work, factors)
+        elif anew:
+            invert(problem, work, factors)
+        outcome, far, factors.stale = PERTURBED if anew or work.new_costs else CLEAN, False, False
+        for turn in range(4):
             if outcome == PERTURBED:
-                reprice(problem, work)
-            far = settle(problem, work, anew)
-            outcome, anew = iterate(problem, work, pool), True  # far bounds leave rounding errors in the values
-            if outcome == FAILED or (outcome == CLEAN and not far):
+                reprice(problem, work, factors)
+                work.new_costs = False
+            if outcome == PERTURBED or not work.settled:
+                far = _settle_all(problem, work, anew, FAR * 1e3 ** min(turn, 2))
+            solve_load(work, factors)
+            move_basics(work, 1.0)
+            outcome, anew, work.settled = iterate(problem, work, factors, pool), True, False
+            if outcome == FAILED or (outcome == CLEAN and not far):  # far bounds leave rounding errors in the values
                 break
-        if outcome == CLEAN:
-            objective = verified(problem, work)
-            if not np.isnan(objective):
-                return objective
-    work.counts[FRESH] = 1
+        objective = verified(problem, work) if outcome == CLEAN else np.nan
+        if not np.isnan(objective):
+            work.settled = not far
+            return objective
+    work.started = False
     return np.nan
 
 
-@inner
+@routine
 def _set_bounds(problem: Problem, work: Work, variable: int, lower: float, upper: float) -> None:
     """Only the check knows of a loose bound. An answer that needs one is left to HiGHS."""
+    if work.settled and lower == problem.lower[variable] and upper == problem.upper[variable]:
+        return
     problem.lower[variable], problem.upper[variable] = lower, upper
     if lower < upper:
         lower, upper = lower if lower >= -LOOSE else -np.inf, upper if upper <= LOOSE else np.inf
     work.lower[variable], work.upper[variable] = lower / problem.unit[variable], upper / problem.unit[variable]
+    if work.settled and settle(problem, work, variable, FAR):
+        work.settled = False
 
 
-@inner
-def _solve_batch(
-    problem: Problem, work: Work, pool: PoolView, pattern: Pattern, batch: Batch, members: IntArray, shift: Array,
-    found: Solutions,
-) -> int:  # fmt: skip
-    columns, doubts = len(problem.column_start) - 1, 0
-    if work.counts[FRESH]:
-        for variable in range(columns + len(problem.row_start) - 1):
-            _set_bounds(problem, work, variable, problem.lower[variable], problem.upper[variable])
-    for at in range(len(members)):
-        member, moved, new_costs, new_matrix = members[at], shift[min(at, len(shift) - 1)], False, False
-        for place in range(len(pattern.rows)):
-            lower, upper = batch.row_lower[member, place] - moved[place], batch.row_upper[member, place] - moved[place]
-            _set_bounds(problem, work, columns + pattern.rows[place], lower, upper)
-        for place in range(len(pattern.columns)):
-            _set_bounds(problem, work, pattern.columns[place], batch.lower[member, place], batch.upper[member, place])
-        for place in range(len(pattern.cost_columns)):
-            new_costs |= problem.cost[pattern.cost_columns[place]] != batch.cost[member, place]
-            problem.cost[pattern.cost_columns[place]] = batch.cost[member, place]
-        for place in range(len(pattern.entry_rows)):
-            value, entry = batch.coefficients[member, place], problem.entry_in_rows[place]
-            new_matrix |= problem.original[entry] != value
-            problem.original[entry] = value
-            value *= problem.unit[pattern.entry_columns[place]] / problem.unit[columns + pattern.entry_rows[place]]
-            problem.row_value[entry] = problem.column_value[problem.entry_in_columns[place]] = value
-        objective = _solve(problem, work, pool, new_matrix, new_costs)
-        found.status[at], found.objective[at] = (DOUBTFUL, 0.0) if np.isnan(objective) else (OPTIMAL, objective)
-        doubts += found.status[at] == DOUBTFUL
-        for place in range(len(pattern.rows)):
-            found.row_duals[at, place] = work.spare[columns + pattern.rows[place]]
-        for place in range(len(pattern.columns)):
-            found.reduced_costs[at, place] = work.spare[pattern.columns[place]]
-        for column in range(found.primal.shape[1]):
-            found.primal[at, column] = work.answer[column]
-    return doubts
+@routine
+def _set_coefficient(problem: Problem, work: Work, factors: Factors, at: int, value: float) -> None:
+    entry, row = problem.entries[at], problem.entry_rows[at]
+    if value != problem.original[entry]:
+        scaled = value * problem.unit[problem.row_column[entry]] / problem.unit[problem.columns + row]
+        problem.original[entry], problem.row_value[entry] = value, scaled
+        if work.started and work.seat[row] >= 0:
+            work.column_value[work.in_columns[entry]], factors.stale = scaled, True
 
 
 @compiled_in_place
-@built_from(
-    "kernel_basis.py",
-    "kernel_check.py",
-    "kernel_cuts.py",
-    "kernel_data.py",
-    "kernel_simplex.py",
-    "batch.py",
-    "lagrangian.py",
-    "tangents.py",
-)
+@built_from("simplex/*.py", "batch.py", "lagrangian.py", "tangents.py", "../../common/records.py")
 def solve_batch(
-    problem: tuple,
-    work: tuple,
-    pool: tuple,
-    pattern: tuple,
-    batch: tuple,
-    members: IntArray,
-    shift: Array,
-    found: tuple,
-) -> int:
-    """Fill `found`, and return how many members are doubtful. Numba takes plain tuples far faster than named ones."""
-    named = Problem(*problem), Work(*work), PoolView(*pool), Pattern(*pattern), Batch(*batch)
-    return _solve_batch(*named, members, shift, Solutions(*found))
+    problem_memory: IntArray, work_memory: IntArray, factors_memory: IntArray, cuts: tuple, outcomes: tuple,
+    members: IntArray, shift: Array, solutions: tuple,
+) -> int:  # fmt: skip
+    """Fill the solutions, and return how many are doubtful. Numba takes plain tuples far faster than named ones."""
+    problem, work, factors = open_problem(problem_memory), open_work(work_memory), open_factors(factors_memory)
+    rest = flat(cuts[3]), flat(cuts[4]), flat(cuts[5]), flat(cuts[6])
+    pool = PoolView(cuts[0], cuts[1].shape[1], flat(cuts[1]), flat(cuts[2]), *rest)
+    batch, found, columns, doubts = Batch(*outcomes), Solutions(*solutions), problem.columns, 0
+    for variable in range(0 if work.started else columns + problem.rows):
+        _set_bounds(problem, work, variable, problem.lower[variable], problem.upper[variable])
+    for at in range(len(members)):
+        member, moved = members[at], min(at, len(shift) - 1)
+        for place in range(batch.coefficients.shape[1]):
+            _set_coefficient(problem, work, factors, place, batch.coefficients[member, place])
+        for place in range(batch.cost.shape[1]):
+            work.new_costs |= problem.cost[problem.cost_columns[place]] != batch.cost[member, place]
+            problem.cost[problem.cost_columns[place]] = batch.cost[member, place]
+        if work.new_costs:
+            work.settled = False
+        for place in range(batch.row_lower.shape[1]):
+            lower, upper, taken = batch.row_lower[member, place], batch.row_upper[member, place], shift[moved, place]
+            _set_bounds(problem, work, columns + problem.given_rows[place], lower - taken, upper - taken)
+        for place in range(batch.lower.shape[1]):
+            lower, upper = batch.lower[member, place], batch.upper[member, place]
+            _set_bounds(problem, work, problem.given_columns[place], lower, upper)
+        objective = _solve(problem, work, factors, pool)
+        found.status[at], found.objective[at] = (DOUBTFUL, 0.0) if np.isnan(objective) else (OPTIMAL, objective)
+        doubts += np.isnan(objective)
+        for place in range(batch.row_lower.shape[1]):
+            found.row_duals[at, place] = work.spare[columns + problem.given_rows[place]]
+        for place in range(batch.lower.shape[1]):
+            found.reduced_costs[at, place] = work.spare[problem.given_columns[place]]
+        for column in range(found.primal.shape[1]):
+            found.primal[at, column] = work.answer[column]
+    return doubts

@@ -6,12 +6,36 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray, grown
-from pyomo_sdro.engine.lp import kernel, kernel_data
+from pyomo_sdro.engine.lp import kernel
 from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, LinearProgram, Solutions
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.highs_solver import HighsSolver
+from pyomo_sdro.engine.lp.simplex.data import factors_for, problem_of, work_for
 
 _BETWEEN_CHECKS = 0.1  # seconds
+_MOST_ROOM = 16  # times the usual, for the factors
+_Arguments = tuple[IntArray, IntArray, IntArray, tuple]
+
+
+class _Memory:
+    """What the kernel keeps between calls."""
+
+    def __init__(self, program: LinearProgram, helpers: int, batch: Batch) -> None:
+        self.problem = problem_of(program, helpers, np.abs(batch.coefficients).mean(axis=0))
+        self.work, self.factors, self._room = work_for(self.problem), factors_for(self.problem), 1
+        self._cost, self._own_cost = program.cost, self.problem.cost[: len(program.cost)]
+
+    def use(self, cost: Array) -> None:
+        if cost is not self._cost:
+            self._cost, self._own_cost[:], self.work.new_costs = cost, cost, True
+
+    def make_room(self) -> bool:
+        """If the factors have run out of it. Until then, the kernel doubts what it cannot factorise."""
+        if not self.factors.starved or self._room >= _MOST_ROOM:
+            return False
+        self._room, self.work.started, self.work.settled = 4 * self._room, False, False
+        self.factors = factors_for(self.problem, self._room)
+        return True
 
 
 class KernelSolver:
@@ -20,11 +44,16 @@ class KernelSolver:
     def __init__(self, program: LinearProgram, pool: CutPool, check: Callable[[], None] | None = None) -> None:
         self._check, self._piece = check, 1 + 200_000 // (len(program.row_lower) + len(program.shared) + 1) ** 2
         self._program, self._pool = program, pool
-        self._pattern = tuple(program.pattern._replace(squares=None))  # the kernel has them in its problem
-        self._arrays: tuple[tuple, tuple] | None = None
+        self._memory: list[_Memory] = []  # made by the first batch, of this solver or of one with other costs
         self._slack = np.zeros(8)
         self._highs: HighsSolver | None = None
         self.tried = self.missed = 0
+
+    def with_costs_of(self, program: LinearProgram) -> "KernelSolver":
+        """A solver for a program that differs only in its costs. Each of the two starts where either has ended."""
+        other = KernelSolver(program, self._pool, self._check)
+        other._memory = self._memory
+        return other
 
     def solve(self, batch: Batch, members: IntArray, shift: Array, primal: bool) -> Solutions:
         if self.missed > 20 + self.tried / 4:
@@ -37,28 +66,23 @@ class KernelSolver:
                 batch, members[doubtful], shift[doubtful] if len(shift) > 1 else shift, primal
             )
             found.put(doubtful, again)
-            self.missed += int((again.status == OPTIMAL).sum())
+            self.missed += 0 if self._memory[0].make_room() else int((again.status == OPTIMAL).sum())
         found.raise_squares(self._program.pattern.squares)
         return found
 
-    def arguments(self, batch: Batch) -> tuple[tuple, tuple, tuple, tuple]:
+    def arguments(self, batch: Batch) -> _Arguments:
         """The first four arguments of `kernel.solve_batch`. They hold until the pool changes."""
-        program, pool = self._program, self._pool
-        if self._arrays is None:
-            problem, work = kernel_data.build(program, pool.helpers, np.abs(batch.coefficients).mean(axis=0))
-            self._arrays = tuple(problem), tuple(work)
+        pool = self._pool
+        if not self._memory:
+            self._memory.append(_Memory(self._program, pool.helpers, batch))
+        memory = self._memory[0]
+        memory.use(self._program.cost)
         self._slack = grown(self._slack, pool.count)
-        rest = pool.rest_start, pool.rest_helper, pool.rest_value
-        view = pool.count, len(program.cost) - pool.helpers, pool.shared, pool.lower, *rest, self._slack
-        return *self._arrays, view, self._pattern
+        view = pool.count, pool.shared, pool.lower, pool.rest_start, pool.rest_helper, pool.rest_value, self._slack
+        return memory.problem.memory, memory.work.memory, memory.factors.memory, view
 
     def _solve_in_pieces(
-        self,
-        arguments: tuple[tuple, tuple, tuple, tuple],
-        batch: tuple,
-        members: IntArray,
-        shift: Array,
-        found: Solutions,
+        self, arguments: _Arguments, batch: tuple, members: IntArray, shift: Array, found: Solutions
     ) -> int:
         """Return how many members are doubtful. The kernel keeps its basis, so where pieces end changes no answer."""
         if self._check is None or len(members) <= self._piece:

@@ -2,7 +2,7 @@
 
 It is the sum of each dual, and of each reduced cost, times the bound that it points to. The reduced costs are computed
 from the duals, so a cut with this value and these duals' slope is valid at every state. The kernel follows the same
-rules in `kernel_check`.
+rules in `simplex.check`.
 """
 
 from typing import NamedTuple

@@ -107,4 +107,5 @@ class Decider:
         mip = (MIP_GAP, model.check) if model.is_mixed(node) else None
         name = "" if model.is_last(node) else place.name
         solver = model.solver_kind(node)(data, pool, name, model.kernel, mip, model.check)
+        solver.share_basis(self.plain_solver(node))
         return solver, tilt[data.pattern.cost_columns]

@@ -17,10 +17,17 @@ from pyomo_sdro.engine.stages.mixed.pool_digits import with_whole_digits
 from pyomo_sdro.engine.stages.mixed.solver import MixedBatches, suits_kernel
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.errors import NumericalError
+from pyomo_sdro.graph.stage import StageProblem
 
 _HAIR = 1e-6  # a violation that is the rounding of an earlier stage's solve, in the graph's units
 _FAR = 1e4  # a state from which on rounding may show in a cut
-_MOST_KERNEL_ROWS = 1000
+_MOST_KERNEL_ROWS = 10_000  # beyond which one solve may take long, and the kernel cannot be interrupted in it
+_MOST_KERNEL_CUT = 1000  # columns that cuts can have, for the kernel holds those in use as dense rows
+
+
+def kernel_bytes(stage: StageProblem) -> int:
+    """About what the kernel holds for one node beyond what HiGHS would: an inverse, and dense cuts."""
+    return 8 * (min(len(stage.rows) + len(stage.state), 250) ** 2 + len(stage.state) ** 2)
 
 
 @dataclass
@@ -77,6 +84,11 @@ class StageSolver:
         self.data, self.pool, self._name, self._kernel, self._mip = data, pool, name, kernel, mip
         self._built: tuple[tuple[bool, int], LinearProgram, BatchSolver] | None = None
         self._elastic: Elastic | None = None
+        self._original: StageSolver | None = None
+
+    def share_basis(self, original: "StageSolver") -> None:
+        """Go on from wherever the kernel of the other solver stands. Their LPs must differ only in the costs."""
+        self._original = original
 
     def _current(self) -> tuple[LinearProgram, BatchSolver]:
         stage, pool, shape = self.data.stage, self.pool, (self.pool.bounding, self.pool.helpers)
@@ -100,12 +112,15 @@ class StageSolver:
         return self._built[1:]
 
     def _solver_for(self, program: LinearProgram) -> BatchSolver:
-        size = len(program.row_lower) + len(program.shared) + 2 * (self.pool.helpers + len(self.data.stage.squares))
+        width = len(program.shared) + 2 * (self.pool.helpers + len(self.data.stage.squares))
+        fits = len(program.row_lower) <= _MOST_KERNEL_ROWS and width <= _MOST_KERNEL_CUT
         if self._kernel and self._mip and suits_kernel(program, self.pool):
             return MixedBatches(program, self.pool, self._mip[1])
-        if self._kernel and not self._mip and size <= _MOST_KERNEL_ROWS:
+        if self._kernel and not self._mip and fits:
             from pyomo_sdro.engine.lp.kernel_solver import KernelSolver
 
+            if self._original and isinstance(original := self._original._current()[1], KernelSolver):
+                return original.with_costs_of(program)
             return KernelSolver(program, self.pool, self._check)
         return HighsSolver(program, self.pool, self._gap, self._check)
 

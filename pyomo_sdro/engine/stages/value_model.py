@@ -17,7 +17,7 @@ from pyomo_sdro.engine.stages import variants
 from pyomo_sdro.engine.stages.job_size import is_small
 from pyomo_sdro.engine.stages.mixed.pool_digits import has_digits
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
-from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
+from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver, kernel_bytes
 from pyomo_sdro.engine.stages.stored_bases import SmallStageSolver
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Outcomes, Stream, generator, list_outcomes, tree_sizes
@@ -30,7 +30,7 @@ NO_STATE = np.zeros(0)
 MIP_GAP = 1e-9
 _CHUNK = 500  # LP solves between two looks at the clock
 _LEAST_FOR_KERNEL = 30  # histories. Below that, loading compiled code costs more than it saves.
-_KERNEL_MEMORY = 4e8  # bytes, for the basis inverses of all nodes
+_KERNEL_MEMORY = 4e8  # bytes, for the kernels of all nodes
 
 
 @dataclass
@@ -84,9 +84,7 @@ class ValueModel:
         self._branchings: dict[int, Branching] = {}
         self._relatives: dict[int, list[tuple[int, IntArray]]] = {}
         counts = [*map(len, graph.layers[:-1]), 1]
-        memory = sum(
-            8 * count * (len(s.rows) + len(s.state)) ** 2 for count, s in zip(counts, graph.stages, strict=True)
-        )
+        memory = sum(count * kernel_bytes(stage) for count, stage in zip(counts, graph.stages, strict=True))
         worthwhile = sum(tree_sizes(graph)) >= _LEAST_FOR_KERNEL and memory <= _KERNEL_MEMORY
         self._small = is_small(graph, settings)
         self._stores_bases = self._small and worthwhile  # else only a policy, which may meet many paths, stores them
