@@ -43,8 +43,7 @@ class CutPool:
     def add(self, shared: Array, lower: Array, rest: sparse.csr_array | None = None) -> None:
         start, end = self.count, self.count + len(lower)
         if end > len(self.lower):
-            self.shared, self.lower = grown(self.shared, end, axis=1), grown(self.lower, end)
-            self.rest_start = grown(self.rest_start, len(self.lower) + 1)
+            self._make_room(end)
         self.shared[:, start:end], self.lower[start:end] = shared.T, lower
         used = self.rest_start[start]
         self.rest_start[start + 1 : end + 1] = used if rest is None else used + rest.indptr[1:]
@@ -55,11 +54,17 @@ class CutPool:
             self.rest_helper[used : used + rest.nnz], self.rest_value[used : used + rest.nnz] = rest.indices, rest.data
         self.count = end
 
+    def _make_room(self, cuts: int) -> None:
+        self.shared, self.lower = grown(self.shared, cuts, axis=1), grown(self.lower, cuts)
+        self.rest_start = grown(self.rest_start, len(self.lower) + 1)
+
     def add_minorant(self, intercept: float, slope: Array) -> None:
         """The future cost is at least intercept + slope @ state."""
-        shared = np.empty((1, len(slope) + 1))
-        shared[0, :-1], shared[0, -1] = -slope, 1.0
-        self.add(shared, np.array([intercept]))
+        if self.count == len(self.lower):
+            self._make_room(self.count + 1)
+        cut, self.count = self.count, self.count + 1
+        self.shared[:-1, cut], self.shared[-1, cut], self.lower[cut] = -slope, 1.0, intercept
+        self.rest_start[cut + 1] = self.rest_start[cut]
         self.bounding = True
 
     def add_feasibility(self, intercept: float, slope: Array, reason: str) -> None:

@@ -36,7 +36,7 @@ class _Leaning:
 
     def by_cuts(self) -> Array:
         """A state goes the way that the first cut to tell says is better. Until then, keep what can be kept."""
-        if self._seen < self._pool.count and self._open.any():
+        if self._seen < self._pool.count and np.count_nonzero(self._open):
             gains = self._pool.shared[:-1, self._seen : self._pool.count]
             telling = np.abs(gains) > 1e-9
             told = np.flatnonzero(self._open & telling.any(axis=1))
@@ -70,11 +70,12 @@ class Decider:
             self._leanings[node] = _Leaning(stage, self.plain_solver(node).pool, self._far)
         leaning = self._leanings[node]
         solutions = self._solve((node, False), leaning.by_cuts(), realisations, members, states)
-        far = (np.abs(solutions.primal[:, stage.state]) >= self._far).any(axis=1)
-        if not (far.any() or solutions.status.any()) or np.array_equal(leaning.by_cuts(), leaning.towards_bounds):
+        far = np.abs(solutions.primal.take(stage.state, axis=1)) >= self._far
+        ordinary = not (np.count_nonzero(far) or np.count_nonzero(solutions.status))
+        if ordinary or np.array_equal(leaning.by_cuts(), leaning.towards_bounds):
             return solutions
         # A state that is free to grow may have been drawn out by the tie-breaking cost alone.
-        drawn_out = np.flatnonzero((solutions.status == UNBOUNDED) | (far & (solutions.status == OPTIMAL)))
+        drawn_out = np.flatnonzero((solutions.status == UNBOUNDED) | (far.any(axis=1) & (solutions.status == OPTIMAL)))
         if len(drawn_out):
             starts = states[drawn_out] if len(states) > 1 else states
             again = self._solve((node, True), leaning.towards_bounds, realisations, members[drawn_out], starts)
@@ -93,7 +94,7 @@ class Decider:
         if key not in self._solvers or self._solvers[key][0] != kind:
             self._solvers[key] = kind, *self._tilted(key[0], signs)
         _, solver, tilt = self._solvers[key]
-        if tilt.any():  # the outcomes give these costs
+        if np.count_nonzero(tilt):  # the outcomes give these costs
             realisations = replace(realisations, batch=realisations.batch._replace(cost=realisations.batch.cost + tilt))
         return solver.solve(realisations, members, states, True)
 

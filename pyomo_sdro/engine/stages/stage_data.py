@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import Batch, LinearProgram, Pattern
+from pyomo_sdro.engine.stages.tours import tour_of
 from pyomo_sdro.graph.stage import Kind, StageProblem
 
 
@@ -20,21 +21,7 @@ class Realisations:
 
     @cached_property
     def tour(self) -> IntArray:
-        """An order in which neighbours are alike, so that each LP starts near its answer."""
-        points = self.points - self.points.mean(axis=0)
-        if len(points) < 4 or not points.any():
-            return np.arange(len(points))
-        if len(points) > 2000:
-            from scipy.spatial import KDTree
-
-            return KDTree(points, leafsize=2).indices.astype(np.int64)
-        lengths = (points**2).sum(axis=1)
-        distances, order = lengths - 2 * points @ points.T, [int(np.argmin(points.sum(axis=1)))]
-        visited = np.zeros(len(points))
-        for _ in range(len(points) - 1):
-            visited[order[-1]] = np.inf
-            order.append(int(np.argmin(distances[order[-1]] + visited)))
-        return np.array(order)
+        return tour_of(self.points)
 
 
 class StageData:
@@ -49,6 +36,7 @@ class StageData:
         self.pattern = Pattern(rows, watched, column[of[Kind.COST]], *in_matrix, stage.squares or None)
         technology = stage.technology[rows]
         self.technology = technology.toarray() if len(rows) * stage.incoming <= 100_000 else technology
+        self._transposed, self._state_has_cost = self.technology.T, bool(stage.state_cost.any())
         self._crossed = np.concatenate([of[Kind.TECHNOLOGY], of[Kind.STATE_COST]])
         self.crossed_rows = np.searchsorted(rows, row[of[Kind.TECHNOLOGY]])
         self.crossed_states = column[self._crossed]
@@ -73,8 +61,9 @@ class StageData:
 
     def effect(self, realisations: Realisations, members: IntArray, states: Array) -> tuple[Array, Array]:
         """What states (1 or members, incoming) take off the row bounds, and what is added to the LP's objective."""
-        shift = np.ascontiguousarray(states @ self.technology.T)
-        cost = realisations.constant[members] + states @ self.stage.state_cost
+        shift, cost = np.ascontiguousarray(states @ self._transposed), realisations.constant[members]
+        if self._state_has_cost:
+            cost = cost + states @ self.stage.state_cost
         if len(self._crossed):
             products, count = realisations.crossed[members] * states[:, self.crossed_states], len(self.crossed_rows)
             shift = np.broadcast_to(shift, (len(members), shift.shape[1])).copy()
@@ -90,7 +79,9 @@ class StageData:
 
     def slopes(self, realisations: Realisations, members: IntArray, duals: Array, paid: float = 1.0) -> Array:
         """The value's derivatives in the incoming state. With `paid` zero, the state's own cost is left out."""
-        slopes = paid * self.stage.state_cost - duals @ self.technology
+        slopes = 0.0 - duals @ self.technology
+        if self._state_has_cost:
+            slopes += paid * self.stage.state_cost
         if len(self._crossed):
             np.add.at(
                 slopes.T, self.crossed_states, (self.crossed_factors(duals, paid) * realisations.crossed[members]).T

@@ -52,11 +52,14 @@ class StageSolutions:
     @staticmethod
     def joined(parts: list["StageSolutions"], places: list[IntArray]) -> "StageSolutions":
         """Put the solutions for these places in order. Only the columns that all parts have are kept."""
+        if len(parts) == 1 and not parts[0].reasons:
+            back = places[0].argsort()
+            return StageSolutions(*[array.take(back, axis=0) for array in parts[0]._arrays()])
         order = np.empty(sum(map(len, places)), dtype=np.int64)
         order[np.concatenate(places)] = np.arange(len(order))
         width = min(part.primal.shape[1] for part in parts)
         columns = zip(*(part._arrays(width) for part in parts), strict=True)
-        arrays: list[Any] = [(column[0] if len(parts) == 1 else np.concatenate(column))[order] for column in columns]
+        arrays: list[Any] = [np.concatenate(column)[order] for column in columns]
         whole = StageSolutions(*arrays)
         for part, at in zip(parts, places, strict=True):
             whole.reasons.update({int(at[member]): reason for member, reason in part.reasons.items()})
@@ -141,7 +144,7 @@ class StageSolver:
             found = solver.solve(batch, members, shift, primal, cost)
         else:
             found = solver.solve(batch, members, shift, primal)
-        failed = found.status.any() and box is None
+        failed = np.count_nonzero(found.status) and box is None
         violations = self._look_closer(realisations, members, shift, found) if failed else {}
         slopes = data.slopes(realisations, members, found.row_duals)
         solutions = StageSolutions(
@@ -149,7 +152,7 @@ class StageSolver:
         )
         for place, (violation, slope, reason) in violations.items():
             solutions.values[place], solutions.slopes[place], solutions.reasons[place] = violation, slope, reason
-        if np.abs(states).max(initial=0.0) > _FAR:
+        if np.vdot(states, states) > _FAR**2 and np.abs(states).max() > _FAR:
             # A cut's intercept is the value less slope @ state. What that loses to rounding is taken off beforehand.
             solutions.values -= rounding_at(slopes, states)
         if primal:

@@ -19,6 +19,7 @@ from pyomo_sdro.engine.stages.mixed.pool_digits import has_digits
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver, kernel_bytes
 from pyomo_sdro.engine.stages.stored_bases import SmallStageSolver
+from pyomo_sdro.engine.stages.tours import shortened
 from pyomo_sdro.graph.criterion import Criterion
 from pyomo_sdro.graph.outcomes import Outcomes, Stream, generator, list_outcomes, tree_sizes
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
@@ -28,6 +29,7 @@ Kept = TypeVar("Kept")
 
 NO_STATE = np.zeros(0)
 MIP_GAP = 1e-9
+_VISITS_FOR_TOUR = 5
 _CHUNK = 500  # LP solves between two looks at the clock
 _LEAST_FOR_KERNEL = 30  # histories. Below that, loading compiled code costs more than it saves.
 _KERNEL_MEMORY = 4e8  # bytes, for the kernels of all nodes
@@ -43,6 +45,7 @@ class Branching:
     last: bool  # whether they lie in the last stage, where all nodes have the same LP
     compiled: bool = False  # whether the job uses compiled code
     weights: list[tuple[float, Array, Array]] = field(default_factory=list)  # of recent cuts, with intercept and slope
+    _visits: int = field(default=0, init=False)
 
     @cached_property
     def oracle(self) -> Oracle:
@@ -58,6 +61,12 @@ class Branching:
             tour = tour[np.argsort(nodes[tour], kind="stable")]
             whole = np.split(tour, np.flatnonzero(np.diff(nodes[tour])) + 1)
         return [(int(nodes[part[0]]), part[at : at + _CHUNK]) for part in whole for at in range(0, len(part), _CHUNK)]
+
+    def visit(self) -> None:
+        """Count a solve of all outcomes. Once there have been several, a better order pays for its search."""
+        self._visits += 1
+        if self._visits == _VISITS_FOR_TOUR:
+            self.groups = [(child, shortened(part, self.outcomes.points)) for child, part in self.groups]
 
     def weigh(self, values: Array) -> Weights:
         return self.oracle(values, self.outcomes.probabilities)
@@ -184,6 +193,7 @@ class ValueModel:
     def solve_children(self, node: int, state: Array, primal: bool = False) -> StageSolutions:
         """Solve every outcome after the node, from this outgoing state."""
         branching = self.branching(node)
+        branching.visit()
         parts = [
             self.solve(child, branching.realisations, members, state[None], primal)
             for child, members in branching.groups
