@@ -1,4 +1,4 @@
-"""Two stages with integers, beside HiGHS on the extensive form. Neither side's time includes reading the files."""
+"""Models with integers, beside HiGHS on the extensive form. Neither side's time includes reading the files."""
 
 import time
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_sdro as sdro
+from benchmarks.integer_models import generation_expansion, lot_sizing, unit_commitment
 from benchmarks.measure import Table, in_new_process, solve
 
 
@@ -100,4 +101,25 @@ def choice(folder: Path) -> Table:
             "sdro takes": taken.solver_name,
             "time": f"{taken.seconds:.2f} s",
             "the other": f"{other.seconds:.2f} s" if other.stopped_by in ("gap", "solved") else "is slower",
+        }
+
+
+def many_stages(folder: Path) -> Table:
+    """Each stage has four outcomes. HiGHS is stopped at three times our time, where it can hold the tree at all."""
+    _warm_up(folder)
+    for name, model, small in (
+        ("lot sizing, 6 periods", lot_sizing(6, whole=True), True),
+        ("unit commitment, 6 hours", unit_commitment(6), True),
+        ("generation expansion, 6 years", generation_expansion(6), True),
+        ("lot sizing, 12 periods", lot_sizing(12, whole=True), False),
+        ("unit commitment, 24 hours", unit_commitment(24), False),
+        ("generation expansion, 10 years", generation_expansion(10), False),
+        ("lot sizing, 6 periods, continuous stock", lot_sizing(6), True),
+    ):
+        ours = solve("sddp", model)
+        yield {
+            "model": name,
+            "sddp": f"{ours.seconds:.1f} s",
+            "its gap": _gap(ours),
+            "HiGHS's gap then": _gap(solve("extensive", model, time_limit=3 * ours.seconds)) if small else "too large",
         }
