@@ -31,13 +31,13 @@ def _seconds(folder: Path, name: str, optimum: float) -> float:
     return results.seconds
 
 
-def server_location(folder: Path) -> Table:
-    """HiGHS is stopped at ten times our time."""
+def server_location(folder: Path, patience: float = 35) -> Table:
+    """HiGHS is stopped at ten times our time, or after so many seconds."""
     for name, optimum in (("sslp_5_25_50", -121.6), ("sslp_10_50_50", -364.64), ("sslp_10_50_1000", -351.711)):
         seconds, peak, _ = in_new_process(_seconds, folder, name, optimum)
         started = time.perf_counter()
         model = _read(folder, name)
-        reading, peer = time.perf_counter() - started, solve("extensive", model, time_limit=10 * seconds)
+        reading, peer = time.perf_counter() - started, solve("extensive", model, time_limit=min(10 * seconds, patience))
         yield {
             "instance": name,
             "reading": f"{reading:.2f} s",
@@ -49,10 +49,10 @@ def server_location(folder: Path) -> Table:
 
 
 def capacity(folder: Path) -> Table:
-    """A continuous state. Both are stopped at the same times, the last of which is when lshaped ends by itself."""
+    """A continuous state. Both are stopped at the same times."""
     _warm_up(folder)
     model = _read(folder, "dcap233_200")
-    whole = solve("lshaped", model)
+    whole = solve("lshaped", model, time_limit=20)
     for seconds in (whole.seconds / 4, whole.seconds / 2, whole.seconds):
         row = whole.history[whole.history["seconds"] <= seconds].iloc[-1]
         yield {

@@ -82,6 +82,7 @@ class IntegerCuts:
     def solve(self, node: int, state: Array, relaxed: StageSolutions) -> Improved:
         """Solve the MIPs of all outcomes, whose LPs are optimal, and cut."""
         model, groups, bounds, values = self._model, self._groups_after(node), *np.tile(relaxed.values, (2, 1))
+        given, state = state, self.snapped(model.graph.nodes[node].stage, state) + 0.0
         for group in groups:
             bounds[group.members], values[group.members] = group.values(state)
         if len(lacking := np.flatnonzero(values == np.inf)):
@@ -94,7 +95,7 @@ class IntegerCuts:
         if node == ROOT:
             self._bound = proven.value
             return Improved(proven.value, 0.0, exact)
-        planes = Planes(relaxed.values.copy(), relaxed.slopes.copy())
+        planes = Planes(relaxed.values + relaxed.slopes @ (state - given), relaxed.slopes.copy())
         return Improved(proven.value, self._cut(node, state, planes, bounds, proven), exact)
 
     def _cut(self, node: int, state: Array, planes: Planes, bounds: Array, proven: Weights) -> float:

@@ -13,6 +13,7 @@ from pyomo_sdro.engine.stages.mixed.lagrangian import StateBox
 from pyomo_sdro.engine.stages.mixed.pool_digits import add_digit_rows, add_digits, has_digits
 from pyomo_sdro.graph.stage import StageProblem
 
+_HAIR = 1e-5  # by how much a solver's tolerances may move a state
 _CELL_DIGITS = {1: 5, 2: 3}  # for each continuous state, by their number. More states would need too many cuts.
 
 
@@ -45,14 +46,14 @@ class Encoding:
     def holds(self, states: Array) -> BoolArray:
         """Whether a policy can reach these states (..., states), as far as their ranges tell."""
         ranges, counts = self.ranges, (states - self._origin) / self._step
-        inside = (states >= ranges.lower - 1e-6) & (states <= ranges.upper + 1e-6)
+        inside = (states >= ranges.lower - _HAIR) & (states <= ranges.upper + _HAIR)
         return np.asarray(
-            ((inside | self.linear) & ((np.abs(counts - counts.round()) <= 1e-6) | ~self._counted)).all(axis=-1)
+            ((inside | self.linear) & ((np.abs(counts - counts.round()) <= _HAIR) | ~self._counted)).all(axis=-1)
         )
 
     def snapped(self, states: Array) -> Array:
         nearest = self._origin + self._step * self._counts(states)
-        return np.where(self._counted & (np.abs(nearest - states) <= 1e-9 * (1 + np.abs(states))), nearest, states)
+        return np.where(self._counted & (np.abs(nearest - states) <= _HAIR * self._step), nearest, states)
 
     def _counts(self, states: Array, nudge: Array | float = 0.0) -> Array:
         counts = np.floor((states - self._origin) / self._step + 0.5 * self._counted + nudge)
