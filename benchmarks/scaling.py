@@ -98,13 +98,20 @@ def wasserstein(folder: Path) -> Table:
 
 
 def workers(folder: Path) -> Table:
-    """New workers import the package and load the compiled code within the time. Later solves find them ready."""
+    """New workers import the engine and load the compiled code within the time. Later solves find them ready."""
     model = instance(folder, "20term")
-    one, *others = (solve("sd", model, tolerance="nominal", replications=30, workers=count) for count in (1, 2, 2))
-    for label, two in zip(("new", "running"), others, strict=True):
-        times = {"one worker": f"{one.seconds:.1f} s", "two": f"{two.seconds:.1f} s"}
-        same = one.first_stage == two.first_stage
-        yield {"workers": label, **times, "ratio": f"{one.seconds / two.seconds:.2f}", "same answer": same}
+    one = solve("sd", model, tolerance="nominal", replications=30)
+    for label in ("new", "running"):
+        started = time.process_time()
+        two = solve("sd", model, tolerance="nominal", replications=30, workers=2)
+        yield {
+            "workers": label,
+            "one worker": f"{one.seconds:.1f} s",
+            "two": f"{two.seconds:.1f} s",
+            "ratio": f"{one.seconds / two.seconds:.2f}",
+            "CPU time of the calling process": f"{time.process_time() - started:.1f} s",
+            "same answer": one.first_stage == two.first_stage,
+        }
 
 
 def first_run(folder: Path) -> Table:

@@ -160,3 +160,26 @@ def test_a_lost_cluster_is_given_up_once(solver, loss, monkeypatch):
             results = solve(solver, model, workers=own, callback=lose, lp_solver="highs", **options)
     assert sum(each.category is sdro.SdroWarning for each in seen) == 1
     assert results.objective == pytest.approx(solve(solver, model, **options).objective, rel=1e-6)
+
+
+def test_a_new_worker_leaves_pyomo_out_until_a_function_needs_it():
+    def loaded():
+        import pyomo_sdro.drivers.replications  # noqa: F401
+
+        return "pyomo" in sys.modules
+
+    def by_pyomo():
+        import pyomo.environ as pyo
+
+        return pyo.SolverFactory("sdro").available()
+
+    def by_name():
+        from pyomo_sdro import Stage
+
+        return Stage.__name__
+
+    ProcessPool._end_all()
+    pool = ProcessPool(2)
+    assert pool.submit(0, loaded).result() is False
+    first, second = pool.submit(0, by_pyomo), pool.submit(1, by_name)
+    assert first.result() and second.result() == "Stage"

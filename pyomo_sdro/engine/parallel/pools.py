@@ -2,10 +2,10 @@
 
 import concurrent.futures
 import contextlib
+import inspect
 import multiprocessing
 import multiprocessing.util
 import os
-import signal
 import time
 import warnings
 from abc import ABC, abstractmethod
@@ -14,6 +14,7 @@ from typing import Any
 
 from pyomo_sdro.common.checks import is_count
 from pyomo_sdro.common.user_code import users_files
+from pyomo_sdro.engine.parallel import bootstrap
 from pyomo_sdro.errors import OptionError, SdroWarning
 
 _PATIENCE = 5.0  # seconds without a worker after which a cluster is lost. One that is restarted is back sooner.
@@ -34,6 +35,10 @@ class WorkerPool(ABC):
     def abandon(self, lane: int, future: Any) -> None:
         """Give up a task, and clear the lane for the next."""
 
+    def wait(self, futures: list[Any], seconds: float) -> None:
+        """Wait briefly for one of the futures. A pool that is not told of their ends sleeps for this long."""
+        time.sleep(seconds)
+
     def look_for_workers(self) -> None:  # noqa: B027 (processes that die say so themselves)
         """Called about once a second while no task ends."""
 
@@ -41,10 +46,6 @@ class WorkerPool(ABC):
         if not self.lost:
             self.lost = True
             warnings.warn(f"{cause}, so the work goes on in this process alone.", SdroWarning, stacklevel=2)
-
-
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 class ProcessPool(WorkerPool):
@@ -90,8 +91,13 @@ class ProcessPool(WorkerPool):
         if not self._executors and multiprocessing.parent_process() is not None:
             # A child of multiprocessing waits for its own children before it ends, and ours would idle on.
             multiprocessing.util.Finalize(None, self._end_all, exitpriority=100)
-        self._executors[lane] = self._loky.ProcessPoolExecutor(1, timeout=300, initializer=_ignore_interrupts)
+        self._executors[lane] = self._loky.ProcessPoolExecutor(
+            1, timeout=300, initializer=exec, initargs=(inspect.getsource(bootstrap), {"__name__": "worker"})
+        )
         return self._executors[lane].submit(function, *arguments)
+
+    def wait(self, futures: list[Any], seconds: float) -> None:
+        concurrent.futures.wait(futures, 0.02, concurrent.futures.FIRST_COMPLETED)
 
     def abandon(self, lane: int, future: Any) -> None:
         patience = time.monotonic() + 0.1

@@ -135,7 +135,7 @@ class Replicas:
             if time.monotonic() > looked + 1:
                 self._worker_pool.look_for_workers()
                 looked = time.monotonic()
-            time.sleep(pause)
+            self._worker_pool.wait([sent.future for sent in running.values()], pause)
             pause = min(1.2 * pause, 0.02)
 
     def _result(self, lane: int, future: Any) -> Any:

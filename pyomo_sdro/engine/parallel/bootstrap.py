@@ -1,0 +1,46 @@
+"""What a new worker process runs first, as text, before it imports anything of the package.
+
+Most of the time that a worker takes to start is spent on Pyomo, which the engine does not use. So the package's own
+`__init__` is put off until a user's function asks for one of its names, or imports `pyomo.environ`.
+"""
+
+import importlib.util
+import signal
+import sys
+from typing import Any
+
+_PACKAGE = "pyomo_sdro"
+
+
+class _Postponed:
+    """As a finder of modules it finds none, and only watches."""
+
+    def __init__(self, spec: Any) -> None:
+        self._spec, self._done = spec, False
+        self._module: Any = importlib.util.module_from_spec(spec)
+        self._module.__getattr__ = self._attribute
+        sys.modules[_PACKAGE] = self._module
+        sys.meta_path.insert(0, self)
+
+    def _finish(self) -> None:
+        if not self._done:
+            self._done = True
+            del self._module.__getattr__
+            self._spec.loader.exec_module(self._module)
+
+    def _attribute(self, name: str) -> Any:
+        probed = name.startswith("__") and name not in ("__all__", "__version__")  # by tools that scan all modules
+        if probed or (name.isidentifier() and importlib.util.find_spec(f"{_PACKAGE}.{name}") is not None):
+            raise AttributeError(name)
+        self._finish()
+        return getattr(self._module, name)
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
+        if name == "pyomo.environ":
+            self._finish()
+
+
+if __name__ == "worker":
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if _PACKAGE not in sys.modules and (found := importlib.util.find_spec(_PACKAGE)) is not None:
+        _Postponed(found)
