@@ -96,10 +96,12 @@ def test_workers_share_cuts_on_digits():
     assert results.stopped_by == "gap" and results.bound == pytest.approx(best(0, futures(4)), rel=1e-5)
 
 
-def test_a_cycle_with_integers_reaches_the_value_of_its_fixed_point():
-    m = batches(2)
+@pytest.mark.parametrize("start", [None, 0])
+def test_a_cycle_with_integers_reaches_the_value_of_its_fixed_point(start):
+    m, future = batches(2), futures(60, discount=0.6)
+    m.period[0].stock.setub(start)
     m.again = sdro.Cycle(discount=0.6)
-    results, optimum = solve("sdro", m), best(0, futures(60, discount=0.6))
+    results, optimum = solve("sdro", m), best(0, future) if start is None else future[0]
     assert results.stopped_by == "settled" and optimum * 0.999 <= results.bound <= optimum + 1e-6
 
 

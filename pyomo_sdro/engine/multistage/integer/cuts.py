@@ -59,6 +59,7 @@ class IntegerCuts:
         self._successors: dict[tuple[int, int], Successor] = {}
         self._groups: dict[int, list[Group]] = {}
         self._residuals: dict[int, float] = {}  # the latest of each stage
+        self._fruitless: set[tuple[int, bytes]] = set()  # trials that have gone without a cut
         self._bound = 0.0
 
     def concern(self, node: int) -> bool:
@@ -108,7 +109,9 @@ class IntegerCuts:
         negligible = 0.1 * model.settings.tolerance * abs(self._bound) / model.graph.mean_steps
         if not residual > (negligible := max(negligible, 1e-7 + 1e-10 * abs(proven.value))):
             return 0.0
-        least = max(_WORTHWHILE * residual, negligible / 2)
+        # A policy may rest just short of a jump in the cost, and a tiny gain there is what moves it.
+        trial = node, state.round(7).tobytes()
+        least = max(_WORTHWHILE * residual * (trial not in self._fruitless), negligible / 2)
         ceilings = np.where(proven.weights > 0, bounds, planes.heights)  # an outcome without weight needs no search
         enough = before + _ENOUGH * residual
         self._ascend(node, state, planes, ceilings, least, enough)
@@ -126,7 +129,10 @@ class IntegerCuts:
             rises, slopes = np.maximum(bounds - planes.heights, 0.0), planes.widened(len(point)).slopes
             lifted = Planes(planes.heights + rises, slopes - rises[:, None] * encoding.distance_from(state))
             reached = self._add(node, point, lifted, before)
-        return max(reached - before, 0.0) if reached > before + least else 0.0
+        if reached > before + least:
+            return reached - before
+        self._fruitless.add(trial)
+        return 0.0
 
     def _ascend(self, node: int, point: Array, planes: Planes, ceilings: Array, allowed: float, enough: float) -> None:
         """Raise the planes by their present slopes and then, unless they are high `enough`, by better ones."""

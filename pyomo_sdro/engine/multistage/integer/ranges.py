@@ -73,6 +73,7 @@ def state_ranges(model: ValueModel, last: int) -> list[Ranges]:
         go_round(assumed := Ranges(lower, upper, assumed.offset, step))
     if start:
         go_round(found[start].either(found[-1]))
+        found[start] = found[-1] = found[start].either(found[-1])  # nodes with the same children share their cuts
     return found[1:]
 
 
