@@ -39,6 +39,7 @@ nav:
       - tutorials/5_hydro_scheduling.md
       - tutorials/6_scenario_tree.md
       - tutorials/7_facility_location.md
+      - tutorials/8_battery_backtest.md
   - gallery.md
   - Writing a model:
       - guides/modelling.md
