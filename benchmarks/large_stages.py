@@ -1,0 +1,119 @@
+"""Hydro-thermal systems with large stages, against cobre and against our own HiGHS path, in CPU time to one bound.
+
+The systems are those of `benchmarks/hydro_system.py` beside the folder of instances: 12 stages of 20 outcomes. cobre
+(cobre-python 0.18, with pyarrow) needs an environment of its own, whose Python the variable SDRO_COBRE_PYTHON names.
+Every time includes reading the model, and none includes building it or measuring the policy.
+"""
+
+import importlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+from types import ModuleType
+
+import pyomo.environ as pyo
+
+from benchmarks.measure import Table, in_new_process, solve
+
+STAGES, OUTCOMES = 12, 20
+FORMS = {"plain": "pyomo_model", "idle rows": "with_soft_limits", "binding rows": "with_head_losses"}
+_COBRE = """
+import json, sys
+sys.path.insert(0, sys.argv[1])
+import hydro_system
+*shape, iterations = map(int, sys.argv[3:])
+bounds, seconds = hydro_system.run_cobre(hydro_system.data(*shape, seed=0), iterations, sys.argv[2])
+print(json.dumps([bounds[-1], seconds]))
+"""
+
+
+def _systems(folder: Path) -> ModuleType:
+    sys.path.append(str(folder.resolve().parent / "benchmarks"))
+    return importlib.import_module("hydro_system")
+
+
+def _model(folder: Path, reservoirs: int, form: str) -> pyo.ConcreteModel:
+    systems = _systems(folder)
+    return getattr(systems, FORMS[form])(systems.data(reservoirs, STAGES, OUTCOMES, seed=0))
+
+
+def _train(model: pyo.ConcreteModel, bound: float, iterations: float, **options: object) -> tuple[list[float], float]:
+    """Until either is reached. Return the CPU seconds after each iteration, and the last bound."""
+    started, seconds = time.process_time(), []
+
+    def enough(row) -> bool:
+        seconds.append(time.process_time() - started)
+        return row.bound >= bound * (1 - 1e-9) or len(seconds) >= iterations
+
+    return seconds, solve("sddp", model, tolerance=0, callback=enough, **options).bound
+
+
+def _cobre(python: str, folder: Path, reservoirs: int, iterations: int) -> tuple[float, float]:
+    source = Path(_systems(folder).__file__).parent
+    with tempfile.TemporaryDirectory() as case:
+        command = [python, "-B", "-c", _COBRE, source, case, *map(str, (reservoirs, STAGES, OUTCOMES, iterations))]
+        return tuple(json.loads(subprocess.check_output(command, text=True).splitlines()[-1]))
+
+
+def _against_cobre(folder: Path, reservoirs: int, iterations: int, forms: list[str]) -> Table:
+    """cobre always builds the idle rows, so one run of it serves both forms. Ours is the median of three seeds."""
+    if not (python := os.environ.get("SDRO_COBRE_PYTHON")):
+        yield from _against_highs(folder, [(reservoirs, form, 5) for form in forms])
+        return
+    bound, theirs = _cobre(python, folder, reservoirs, iterations)
+    for form in forms:
+        model = _model(folder, reservoirs, form)
+        runs = [_train(model, bound, float("inf"), seed=seed)[0] for seed in range(3)]
+        ours = median(seconds[-1] for seconds in runs)
+        yield {
+            "system": f"{reservoirs} reservoirs, {form}",
+            "rows": _rows(model),
+            "cobre": f"{theirs:.0f} s, {iterations} iterations",
+            "ours": f"{ours:.1f} s, {median(map(len, runs))} iterations",
+            "until the first iteration ends": f"{median(seconds[0] for seconds in runs):.1f} s",
+            "ratio": f"{theirs / ours:.1f}",
+        }
+
+
+def _rows(model: pyo.ConcreteModel) -> str:
+    return f"{len(list(model.month[1].component_data_objects(pyo.Constraint))):,}"
+
+
+def _path(folder: Path, reservoirs: int, form: str, lp_solver: str, bound: float, iterations: float) -> tuple:
+    model = _model(folder, reservoirs, form)
+    seconds, reached = _train(model, bound, iterations, lp_solver=lp_solver)
+    return seconds[-1], reached, _rows(model)
+
+
+def _against_highs(folder: Path, cases: list[tuple[int, str, int]]) -> Table:
+    for *system, iterations in cases:
+        (theirs, bound, rows), their_peak, _ = in_new_process(_path, folder, *system, "highs", float("inf"), iterations)
+        (ours, _, _), our_peak, _ = in_new_process(_path, folder, *system, "auto", bound, float("inf"))
+        yield {
+            "system": "{} reservoirs, {}".format(*system),
+            "rows": rows,
+            "HiGHS path": f"{theirs:.0f} s, {iterations} iterations, {their_peak:.0f} MB",
+            "kernel": f"{ours:.1f} s, {our_peak:.0f} MB",
+            "ratio": f"{theirs / ours:.1f}",
+        }
+
+
+def cobre_40(folder: Path) -> Table:
+    return _against_cobre(folder, 40, 150, ["plain"])
+
+
+def cobre_150(folder: Path) -> Table:
+    return _against_cobre(folder, 150, 60, ["plain", "idle rows"])
+
+
+def highs_path(folder: Path) -> Table:
+    return _against_highs(folder, [(40, "plain", 100), (150, "plain", 20), (150, "idle rows", 20)])
+
+
+def binding_rows(folder: Path) -> Table:
+    return _against_highs(folder, [(150, "binding rows", 10)])
