@@ -1,6 +1,7 @@
 """List, count and draw what can happen after a node."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
@@ -81,19 +82,27 @@ def tree_sizes(graph: PolicyGraph, start: int = ROOT) -> list[float]:
     """How many histories lead from a node to each later stage. The last is the number of paths."""
     if graph.cycle is not None:
         return [math.inf] * len(graph.stages)
+    if start not in graph.known_sizes:
+        graph.known_sizes[start] = _count_histories(graph, start)
+    return list(graph.known_sizes[start])
+
+
+def _count_histories(graph: PolicyGraph, start: int) -> list[float]:
     sizes, reach = [], {start: 1.0}
     for stage in graph.stages[graph.nodes[start].stage + 1 :]:
-        noise, following = _size(stage.noise), dict[int, float]()
+        noise, following = _size(stage.noise), defaultdict[int, float](float)
+        by_children = defaultdict[bytes, float](float)  # many nodes of a chain have the same
         for index, count in reach.items():
-            node = graph.nodes[index]
-            each = noise
+            node, each = graph.nodes[index], noise
             if node.criterion.whole_ball:
                 each = ball_grid(graph, index, noise) or (noise if stage is graph.stages[-1] else 3 * noise)
-            for child in node.children.tolist():
-                own = _size(stage.node_noise.get(graph.nodes[child].name, ())) if stage.node_noise else 1.0
-                following[child] = following.get(child, 0.0) + count * each * own
-            if (support := node.criterion.support) is not None:
+            by_children[node.children.astype(np.int64, copy=False).tobytes()] += count * each
+            if (support := node.criterion.support) is not None and len(support):
                 following[int(node.children[0])] += count * len(support)
+        for children, count in by_children.items():
+            for child in np.frombuffer(children, np.int64).tolist():
+                own = _size(stage.node_noise.get(graph.nodes[child].name, ())) if stage.node_noise else 1.0
+                following[child] += count * own
         reach = following
         sizes.append(sum(reach.values()))
     return sizes
@@ -107,7 +116,8 @@ def list_outcomes(graph: PolicyGraph, index: int) -> Outcomes:
     if count * max(len(stage.random_names), 1) > MOST_NUMBERS:
         raise TooLargeError(f"Stage {stage.name} has too many outcomes to list. Pass samples=N, or a smaller N.")
     points = np.zeros((len(node.children), len(stage.random_names)))
-    points[:, stage.dependent] = [graph.nodes[child].values for child in node.children]
+    if len(stage.dependent):
+        points[:, stage.dependent] = [graph.nodes[child].values for child in node.children.tolist()]
     outcomes = Outcomes(points, node.transition, node.children)
     if stage.node_noise:
         parts = [
@@ -129,10 +139,10 @@ def _crossed(outcomes: Outcomes, factors: tuple[Factor, ...]) -> Outcomes:
     for factor in factors:
         law = factor.law.finite()
         assert law is not None
-        points = np.repeat(points, len(law.points), axis=0)
-        points[:, factor.positions] = np.tile(law.points, (len(probabilities), 1))
-        probabilities = np.outer(probabilities, law.probabilities).ravel()
-    return Outcomes(points, probabilities, np.repeat(outcomes.nodes, len(points) // len(outcomes.nodes)))
+        points = points.repeat(len(law.points), axis=0)
+        points.reshape(len(probabilities), len(law.points), -1)[:, :, factor.positions] = law.points
+        probabilities = (probabilities[:, None] * law.probabilities).ravel()
+    return Outcomes(points, probabilities, outcomes.nodes.repeat(len(points) // len(outcomes.nodes)))
 
 
 def with_support(graph: PolicyGraph, index: int, outcomes: Outcomes) -> Outcomes:

@@ -68,6 +68,11 @@ class PolicyGraph:
             layers[node.stage].append(index)
         return layers
 
+    @cached_property
+    def known_sizes(self) -> dict[int, list[float]]:
+        """What `tree_sizes` has counted, by the node that it started from."""
+        return {}
+
     def is_last(self, stage: int) -> bool:
         """Whether the horizon ends with this stage."""
         return self.cycle is None and stage == len(self.stages) - 1

@@ -1,6 +1,6 @@
 """One stage as sparse arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property, lru_cache
@@ -103,10 +103,10 @@ class StageProblem:
         return tuple(self.columns[column] for column in self.state)
 
     @property
-    def structure(self) -> tuple[int, ...]:
-        """The same for stages that share their matrices and their random places, for as long as both exist."""
-        entries = self.entries
-        return tuple(map(id, (self.matrix, self.technology, entries.kind, entries.row, entries.column, self.squares)))
+    def structure(self) -> Hashable:
+        """The same for stages that share their matrices, random places and states, for as long as both exist."""
+        parts = self.matrix, self.technology, self.entries.kind, self.entries.row, self.entries.column, self.squares
+        return *map(id, parts), self.state.tobytes()
 
     def fill(self, points: Array) -> Array:
         """Return the random entries (outcomes, entries) at the points (outcomes, dimension).

@@ -59,7 +59,8 @@ class MarkovChain(Process):
     def _layers(self, stages: int, start: int | None) -> list[list[Situation]]:
         given = plain(self.transition, f"The transition probabilities of {self.name}")
         states = self._for_each(self.states, isinstance(self.states, list | tuple), stages, "states", "stage")
-        states = [self._states(table) for table in states]
+        tables = {key: self._states(table) for key, table in {id(table): table for table in states}.items()}
+        states = [tables[id(table)] for table in states]
         targets = [*range(1, stages), *([] if start is None else [start])]  # the stage after each stage
         unit = "step between stages" + ("" if start is None else ", the return of the Cycle included")
         steps = self._for_each(given, _several(given), len(targets), "transition", unit)
@@ -67,7 +68,11 @@ class MarkovChain(Process):
         if not isinstance(initial, Mapping | pd.Series | list | np.ndarray):
             initial = {initial: 1.0}
         rows: list[dict[Hashable, dict[Hashable, float]]] = [{"": self._row(initial, states[0], "initial")}]
-        rows += [self._rows(step, states[at], states[targets[at]]) for at, step in enumerate(steps)]
+        read: dict[Hashable, dict[Hashable, dict[Hashable, float]]] = {}  # most chains repeat one step
+        for step in zip(steps, states, (states[target] for target in targets), strict=False):
+            if (key := tuple(map(id, step))) not in read:
+                read[key] = self._rows(*step)
+            rows.append(read[key])
         if start is None:
             rows.append({state: {} for state in states[-1]})
         return reached([{"": {}}, *states], rows, [1, *(target + 1 for target in targets)])
@@ -149,21 +154,33 @@ def reached(
     tables: list[Mapping[Hashable, Any]], rows: list[dict[Hashable, dict[Hashable, float]]], following: list[int]
 ) -> list[list[Situation]]:
     """The layers of the states that can occur, in the first round of a cycle or in any later one."""
-    seen: set[tuple[int, Hashable]] = {(0, "")}
-    waiting = list(seen)
+    seen: list[set[Hashable]] = [{""}, *(set() for _ in tables[1:])]
+    waiting = [(0, set(seen[0]))]
     while waiting:
-        at, state = waiting.pop()
-        new = {(following[at], target) for target in rows[at][state]} - seen
-        seen |= new
-        waiting += new
-    kept = [[state for state in table if (at, state) in seen] for at, table in enumerate(tables)]
-    places = [{state: place for place, state in enumerate(states)} for states in kept]
+        at, sources = waiting.pop()
+        if targets := set[Hashable]().union(*(rows[at][state] for state in sources)):
+            new = targets - seen[following[at]]
+            seen[following[at]] |= new
+            waiting.append((following[at], new))
+    kept = [tuple(state for state in table if state in own) for table, own in zip(tables, seen, strict=True)]
 
-    def situation(at: int, state: Hashable) -> Situation:
-        children = [places[following[at]][target] for target in rows[at][state]]
-        return Situation(str(state), tables[at][state], children, np.array(list(rows[at][state].values())), shared=True)
+    def layer(at: int, after: tuple[Hashable, ...]) -> list[Situation]:
+        place, table = {state: place for place, state in enumerate(after)}, tables[at]
+        return [
+            Situation(
+                str(state), table[state], list(map(place.__getitem__, row)), np.array([*row.values()]), shared=True
+            )
+            for state in kept[at]
+            for row in [rows[at][state]]
+        ]
 
-    return [[situation(at, state) for state in states] for at, states in enumerate(kept)]
+    layers, made = [], dict[Hashable, list[Situation]]()
+    for at, own in enumerate(kept):
+        after = kept[following[at]] if at < len(following) else ()
+        if (key := (id(tables[at]), id(rows[at]), own, after)) not in made:
+            made[key] = layer(at, after)
+        layers.append(list(made[key]))
+    return layers
 
 
 def _are_states(labels: pd.Index, states: list[Any]) -> bool:

@@ -1,10 +1,12 @@
 """From random variables, a tree or chain, measures and sets to the laws and nodes of a policy graph."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pyomo_sdro.common.arrays import IntArray
 from pyomo_sdro.distributions.joint import Joint
 from pyomo_sdro.distributions.law import FiniteLaw
 from pyomo_sdro.distributions.paths import ONLY
@@ -60,6 +62,7 @@ class StageRandomness:
                 names = [suffixed(name, "shock") if at in placed.values() else name for at, name in enumerate(names)]
         self.dependent = np.array([*waiting, *self.known], dtype=np.int64)
         self.names = Names(names, stage, f"the random values of {title}")
+        self.local_names = tuple(names[at].removeprefix(f"{stage}.") for at in waiting)
         self.given = Names([names[at] for at in waiting], stage, f"the RandomVars without a distribution in {title}")
 
 
@@ -78,7 +81,8 @@ class Randomness:
         self._chain: FittedChain | None = next((each for each in processes if isinstance(each, FittedChain)), None)
         self._layers = self._layers_of([process for process in processes if not isinstance(process, Autoregression)])
         self._columns = [] if self._chain is None else self._columns_of(self._chain)
-        self._values = [[self._values_of(node, place) for node in self._layers[place]] for place in places]
+        self._read: dict[Hashable, NodeValues] = {}
+        self._values = [[self._shared_values_of(node, place) for node in self._layers[place]] for place in places]
 
     def _without_distribution(self) -> list[str]:
         return [name for stage in self.stages for name in stage.without_distribution]
@@ -138,15 +142,16 @@ class Randomness:
                 after, discount = cycle.start, cycle.discount
             if len({node.name for node in layer}) < len(layer):
                 raise ModelError(f"Two nodes of {self._layout.title(place)} have the same name. Name them apart.")
-            known = list(self.stages[place].known.values())
+            known, children = list(self.stages[place].known.values()), dict[tuple[int, ...], IntArray]()
             for node, given in zip(layer, self._values[place], strict=True):
                 key = id(node.risk), id(node.ambiguity)
                 if key not in criteria:
                     criterion = self._criterion(node, after, sense) if node.children else Criterion()
-                    criteria[key] = replace(criterion, discount=discount)
-                children = starts[after] + np.array(node.children, dtype=np.int64)
-                values = np.append(given.values, known)
-                nodes.append(Node(node.name, place - first, values, children, node.transition, criteria[key]))
+                    criteria[key] = criterion if discount == 1 else replace(criterion, discount=discount)
+                if (own := tuple(node.children)) not in children:
+                    children[own] = starts[after] + np.array(own, dtype=np.int64)
+                values = np.append(given.values, known) if known else given.values
+                nodes.append(Node(node.name, place - first, values, children[own], node.transition, criteria[key]))
         return tuple(nodes)
 
     def completed(self, graph: PolicyGraph) -> PolicyGraph:
@@ -174,6 +179,15 @@ class Randomness:
         }
         digest = " ".join(sorted(process.digest for process in self._fitted))
         return replace(graph, fit=Fit(digest, names, tuple(recursions), scales, latest))
+
+    def _shared_values_of(self, node: Situation, place: int) -> NodeValues:
+        """A state of a chain is read once for all stages whose RandomVars have just the local names that it gives."""
+        local = self.stages[place].local_names
+        if not isinstance(node.values, dict) or node.values.keys() != set(local):
+            return self._values_of(node, place)
+        if (key := (id(node.values), local)) not in self._read:
+            self._read[key] = self._values_of(node, place)
+        return self._read[key]
 
     def _values_of(self, node: Situation, place: int) -> NodeValues:
         if isinstance(node.values, np.ndarray):

@@ -20,6 +20,7 @@ _SHARE = 0.23  # of the effort of training, which keeps measuring below a quarte
 _OVERTIME_SHARE = 0.03  # of that effort, which fits into the time that is allowed past a limit
 _LEAST_PATHS, _MOST_PATHS = 30, 100_000
 _FREE_LOOKS = 5  # for a gap of zero, before they too must wait for their share
+_MANY_NODES = 500  # then a look takes longer than several iterations, and so waits for the third
 _WORTH_SPREADING = 20_000  # LP solves, which outweigh sending all cuts to the workers
 
 
@@ -33,6 +34,8 @@ class GapWatch:
         size = np.mean([len(stage.rows) + len(stage.columns) for stage in graph.stages])
         self._call = (2500 if self._model.kernel else 200) / (100 + float(size))
         self._spent, self._paths_needed, self._looks, self._look_from = 0.0, _LEAST_PATHS, 0, 0
+        if len(graph.nodes) > _MANY_NODES:
+            self._look_from = 2
         self._checks: list[tuple[int, int, float]] = []  # the iteration, the number of cuts, and the gap
         self._trials: list[TrialPoint] = []
         self._few_states = True  # until a measurement has met too many to visit all

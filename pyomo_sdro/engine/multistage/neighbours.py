@@ -4,35 +4,24 @@ Where transitions are sparse, as fitted ones are, a path seldom meets a given no
 back. But a node that shares children with the visited one needs only its other children solved to get a cut too.
 """
 
-from collections import defaultdict
-
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.graph.policy_graph import ROOT
 
 _Minorants = dict[int, tuple[Array, Array]]  # by child, the values and slopes of its outcomes
 
 
 class Neighbours:
     def __init__(self, model: ValueModel) -> None:
-        self._model, self._found = model, dict[int, list[int]]()
-        self._parents: dict[int, list[int]] = defaultdict(list)
-        for index, node in enumerate(model.graph.nodes):
-            if node.stage >= 0 and node.criterion.support is None and not node.criterion.whole_ball:
-                for child in node.children.tolist():  # which has the same outcomes after each such parent
-                    self._parents[child].append(index)
+        self._model = model
 
     def of(self, node: int) -> list[int]:
         """The nodes that have some of this one's children, and others. Those without others share its cuts anyway."""
-        if node not in self._found:
-            nodes = self._model.graph.nodes
-            children = set(nodes[node].children.tolist())
-            parents = {parent for child in children for parent in self._parents[child]}
-            others = [each for each in sorted(parents) if not children.issuperset(nodes[each].children.tolist())]
-            self._found[node] = others if node in parents else []
-        return self._found[node]
+        family = self._model.kin.family(node)
+        return [] if family is None or node == ROOT else family.neighbours
 
     def cut(self, node: int, state: Array, solutions: StageSolutions) -> None:
         """Give each neighbour a cut at this state, from the node's own solutions and those of the further children."""

@@ -33,6 +33,7 @@ class Passes:
         self.model, self.decider, self.rng = model, Decider(model), rng
         self.integers = model.kept(IntegerCuts)
         self.drawn: dict[int, int] = {}  # the outcome that the last forward pass took after each node
+        self._bounded: dict[int, int] = {}  # how many of the first groups of children are known to have cuts
         self._boxes: dict[int, Box] = defaultdict(lambda: Box(model.magnitude))
         self._boxed: dict[
             tuple[int, int], tuple[float, bool]
@@ -82,8 +83,8 @@ class Passes:
         model, stack, pass_result = self.model, list(trials), PassResult()
         while stack:
             node, state = stack[-1]
-            if without_cuts := self._children_without_cuts(node, state):
-                stack += without_cuts
+            if without_cuts := self._child_without_cuts(node, state):
+                stack.append(without_cuts)
                 continue
             solutions = self.evaluate(node, state)
             if solutions.reasons:
@@ -112,17 +113,17 @@ class Passes:
         """The first call also gives every node its first cut, after which no LP is unbounded."""
         return self.backward([(ROOT, NO_STATE)]).value
 
-    def _children_without_cuts(self, node: int, state: Array) -> list[TrialPoint]:
-        """A trial for each child without cuts. None at all if one is infeasible, for that comes first."""
-        model, trials = self.model, []
-        for child, member in {
-            child: members[:1] for child, members in model.branching(node).groups if not model.has_lower_bound(child)
-        }.items():
-            outgoing, value = self._decide(node, member, state)
-            if value == np.inf:
-                return []
-            trials.append((child, outgoing))
-        return trials
+    def _child_without_cuts(self, node: int, state: Array) -> TrialPoint | None:
+        """A trial for the first such child, whose cut may serve its siblings. None if it is infeasible."""
+        model, groups, at = self.model, self.model.branching(node).groups, self._bounded.get(node, 0)
+        while at < len(groups) and model.has_lower_bound(groups[at][0]):
+            at += 1
+        if not model.graph.nodes[node].criterion.whole_ball:  # whose outcomes change
+            self._bounded[node] = at
+        if at == len(groups):
+            return None
+        outgoing, value = self._decide(node, groups[at][1][:1], state)
+        return None if value == np.inf else (groups[at][0], outgoing)
 
     def _towards_unbounded(self, node: int, state: Array, solutions: StageSolutions) -> list[TrialPoint]:
         branching = self.model.branching(node)

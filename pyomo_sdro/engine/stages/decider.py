@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import OPTIMAL, UNBOUNDED
 from pyomo_sdro.engine.lp.cut_pool import CutPool
-from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
+from pyomo_sdro.engine.stages.stage_data import Realisations
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
 from pyomo_sdro.engine.stages.value_model import MIP_GAP, ValueModel
 from pyomo_sdro.graph.stage import StageProblem
@@ -104,7 +104,7 @@ class Decider:
         stage = model.graph.stages[place.stage]
         # The sizes bear no simple ratios, so that trading one variable for another is no tie either.
         tilt = -_TIE * signs * (1 + 2 * (0.6180339887 * np.arange(len(signs)) ** 1.5 % 1))
-        data, pool = StageData(replace(stage, cost=stage.cost + tilt)), self.plain_solver(node).pool
+        data, pool = model.data[place.stage].of(replace(stage, cost=stage.cost + tilt)), self.plain_solver(node).pool
         mip = (MIP_GAP, model.check) if model.is_mixed(node) else None
         name = "" if model.is_last(node) else place.name
         solver = model.solver_kind(node)(data, pool, name, model.kernel, mip, model.check)

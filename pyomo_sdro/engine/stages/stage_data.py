@@ -1,5 +1,6 @@
 """A stage's LP with outcomes filled in, and the way that the incoming state enters it."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,24 +41,62 @@ class StageData:
         self._crossed = np.concatenate([of[Kind.TECHNOLOGY], of[Kind.STATE_COST]])
         self.crossed_rows = np.searchsorted(rows, row[of[Kind.TECHNOLOGY]])
         self.crossed_states = column[self._crossed]
-        self.lower, self.upper = stage.lower.copy(), stage.upper.copy()  # that hold in every outcome
-        self.lower[column[of[Kind.LOWER]]], self.upper[column[of[Kind.UPPER]]] = -np.inf, np.inf
+        self.in_cuts = np.append(stage.state, len(stage.cost))  # the outgoing states, and the future cost
+        # For each side of a batch: the stage's array, the places taken from it, and where which entries go.
+        self._sides = [
+            (kind.name.lower(), places, np.searchsorted(places, at[of[kind]]), of[kind])
+            for kind, places, at in (
+                (Kind.ROW_LOWER, rows, row),
+                (Kind.ROW_UPPER, rows, row),
+                (Kind.LOWER, watched, column),
+                (Kind.UPPER, watched, column),
+            )
+        ]
+        self._widened: dict[int, sparse.csr_array] = {}
+        self._take_bounds()
+
+    def _take_bounds(self) -> None:
+        stage, of, column = self.stage, self.stage.entries.of, self.stage.entries.column
+        self.lower, self.upper = stage.lower, stage.upper  # that hold in every outcome
+        if len(of[Kind.LOWER]) or len(of[Kind.UPPER]):
+            self.lower, self.upper = stage.lower.copy(), stage.upper.copy()
+            self.lower[column[of[Kind.LOWER]]], self.upper[column[of[Kind.UPPER]]] = -np.inf, np.inf
+
+    @staticmethod
+    def of_all(stages: Sequence[StageProblem]) -> list["StageData"]:
+        firsts: dict[Hashable, StageData] = {}
+        for stage in stages:
+            if (key := stage.structure) not in firsts:
+                firsts[key] = StageData(stage)
+        return [firsts[stage.structure].of(stage) for stage in stages]
+
+    def of(self, stage: StageProblem) -> "StageData":
+        """For a stage of the same structure, sharing all that depends on that alone."""
+        other = object.__new__(StageData)
+        vars(other).update(vars(self), stage=stage)
+        other._take_bounds()
+        return other
+
+    def widened(self, extra: int) -> sparse.csr_array:
+        """The matrix with further empty columns."""
+        if extra not in self._widened:
+            matrix, (rows, columns) = self.stage.matrix, self.stage.matrix.shape
+            self._widened[extra] = sparse.csr_array(
+                (matrix.data, matrix.indices, matrix.indptr), (rows, columns + extra)
+            )
+        return self._widened[extra]
 
     def fill(self, points: Array) -> Realisations:
-        stage, pattern, of, values = self.stage, self.pattern, self.stage.entries.of, self.stage.fill(points)
-        bounds = []
-        for kind, fixed, places, at in (
-            (Kind.ROW_LOWER, stage.row_lower, pattern.rows, stage.entries.row),
-            (Kind.ROW_UPPER, stage.row_upper, pattern.rows, stage.entries.row),
-            (Kind.LOWER, stage.lower, pattern.columns, stage.entries.column),
-            (Kind.UPPER, stage.upper, pattern.columns, stage.entries.column),
-        ):
-            bounds.append(np.tile(fixed[places], (len(points), 1)))
-            bounds[-1][:, np.searchsorted(places, at[of[kind]])] = values[:, of[kind]]
-        batch = Batch(*bounds, *(values.take(of[kind], axis=1) for kind in (Kind.COST, Kind.MATRIX)))
-        return Realisations(
-            points, batch, values[:, self._crossed], stage.constant + values[:, of[Kind.CONSTANT]].sum(axis=1)
-        )
+        stage, of, values, bounds = self.stage, self.stage.entries.of, self.stage.fill(points), []
+        for name, places, random, entries in self._sides:
+            bounds.append(side := np.empty((len(points), len(places))))
+            if len(places):
+                side[:] = getattr(stage, name)[places]
+            if len(entries):
+                side[:, random] = values[:, entries]
+        batch = Batch._make([*bounds, values.take(of[Kind.COST], axis=1), values.take(of[Kind.MATRIX], axis=1)])
+        constant = stage.constant + values.take(of[Kind.CONSTANT], axis=1).sum(axis=1)
+        return Realisations(points, batch, values.take(self._crossed, axis=1), constant)
 
     def effect(self, realisations: Realisations, members: IntArray, states: Array) -> tuple[Array, Array]:
         """What states (1 or members, incoming) take off the row bounds, and what is added to the LP's objective."""

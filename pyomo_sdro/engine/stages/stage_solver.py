@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import INFEASIBLE, OPTIMAL, BatchSolver, LinearProgram, Solutions
@@ -96,18 +95,16 @@ class StageSolver:
     def _current(self) -> tuple[LinearProgram, BatchSolver]:
         stage, pool, shape = self.data.stage, self.pool, (self.pool.bounding, self.pool.helpers)
         if self._built is None or self._built[0] != shape:
-            matrix, extra = stage.matrix, 1 + pool.helpers
+            extra = 1 + pool.helpers
             program = LinearProgram(
                 np.concatenate([stage.cost, [float(pool.bounding)], np.zeros(pool.helpers)]),
                 np.concatenate([stage.lower, [-np.inf], pool.helper_lower]),
                 np.concatenate([stage.upper, [np.inf], pool.helper_upper]),
-                sparse.csr_array(
-                    (matrix.data, matrix.indices, matrix.indptr), (len(stage.rows), len(stage.cost) + extra)
-                ),
+                self.data.widened(extra),
                 stage.row_lower,
                 stage.row_upper,
                 self.data.pattern,
-                np.append(stage.state, len(stage.cost)),
+                self.data.in_cuts,
                 np.append(stage.integer, [False] * extra) if self._mip else None,
             )
             program = with_whole_digits(program, pool) if self._mip else program
@@ -221,3 +218,28 @@ class StageSolver:
         batch = self.data.everywhere(realisations, members, shift)
         found = solver.solve(batch, np.arange(len(members)), np.zeros((1, len(rows))), False)
         return np.where(found.status[:, None] == OPTIMAL, found.row_duals, np.nan)
+
+
+def solve_siblings(
+    solvers: list[tuple[StageSolver, IntArray]], realisations: Realisations, state: Array, check: Callable[[], None]
+) -> StageSolutions | None:
+    """Solve all outcomes from one state, each by its node's solver. What the nodes share is computed once.
+
+    Return None unless all are optimal, and leave those cases to `StageSolver.solve`.
+    """
+    data, every, parts = solvers[0][0].data, np.arange(len(realisations.points)), []
+    shift, cost = data.effect(realisations, every, state[None])
+    for solver, members in solvers:
+        check()
+        found = solver._current()[1].solve(
+            realisations.batch, members, shift[members] if len(shift) > 1 else shift, False
+        )
+        if np.count_nonzero(found.status):
+            return None
+        parts.append(found)
+    order = np.argsort(np.concatenate([members for _, members in solvers]))
+    found = Solutions(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
+    slopes, values = data.slopes(realisations, every, found.row_duals), found.objective + cost
+    if np.abs(state).max(initial=0.0) > _FAR:
+        values -= rounding_at(slopes, state)
+    return StageSolutions(found.status, values, slopes, found.row_duals, found.reduced_costs, found.primal)

@@ -1,8 +1,9 @@
 """All nodes' cuts and LPs, with the one step that improves them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,9 +16,10 @@ from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.lagrangian import rounding_at
 from pyomo_sdro.engine.stages import variants
 from pyomo_sdro.engine.stages.job_size import is_small
+from pyomo_sdro.engine.stages.kin import Family, Kin
 from pyomo_sdro.engine.stages.mixed.pool_digits import has_digits
 from pyomo_sdro.engine.stages.stage_data import Realisations, StageData
-from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver, kernel_bytes
+from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver, kernel_bytes, solve_siblings
 from pyomo_sdro.engine.stages.stored_bases import SmallStageSolver
 from pyomo_sdro.engine.stages.tours import shortened
 from pyomo_sdro.graph.criterion import Criterion
@@ -44,6 +46,7 @@ class Branching:
     criterion: Criterion
     last: bool  # whether they lie in the last stage, where all nodes have the same LP
     compiled: bool = False  # whether the job uses compiled code
+    twin: "Branching | None" = None  # an earlier one, which differs only in its probabilities and criterion
     weights: list[tuple[float, Array, Array]] = field(default_factory=list)  # of recent cuts, with intercept and slope
     _visits: int = field(default=0, init=False)
 
@@ -54,13 +57,18 @@ class Branching:
     @cached_property
     def groups(self) -> list[tuple[int, IntArray]]:
         """Children with the outcomes to solve there, in a good order and in pieces of bounded size."""
+        if self.twin is not None:
+            return self.twin.groups
         tour, nodes = self.realisations.tour, self.outcomes.nodes
-        if self.last:
-            whole = [tour]
-        else:
+        ends = [len(tour)]
+        if not self.last and (nodes != nodes[0]).any():
             tour = tour[np.argsort(nodes[tour], kind="stable")]
-            whole = np.split(tour, np.flatnonzero(np.diff(nodes[tour])) + 1)
-        return [(int(nodes[part[0]]), part[at : at + _CHUNK]) for part in whole for at in range(0, len(part), _CHUNK)]
+            ends = [*(np.flatnonzero(np.diff(nodes[tour])) + 1).tolist(), len(tour)]
+        return [
+            (int(nodes[tour[start]]), tour[at : min(at + _CHUNK, end)])
+            for start, end in pairwise([0, *ends])
+            for at in range(start, end, _CHUNK)
+        ]
 
     def visit(self) -> None:
         """Count a solve of all outcomes. Once there have been several, a better order pays for its search."""
@@ -83,7 +91,7 @@ class ValueModel:
         self, graph: PolicyGraph, settings: Settings, magnitude: float, check: Callable[[], None] = lambda: None
     ):
         self.graph, self.settings, self.magnitude, self.check = graph, settings, magnitude, check
-        self.data = [StageData(stage) for stage in graph.stages]
+        self.data, self.kin = StageData.of_all(graph.stages), Kin(graph)
         self.pools: dict[int, CutPool] = {}
         self.lp_solves = 0
         self._solvers: dict[int, StageSolver] = {}
@@ -91,7 +99,8 @@ class ValueModel:
         self._integer = [bool(stage.integer.any()) for stage in graph.stages]
         self._kept: dict[Callable, Any] = {}
         self._branchings: dict[int, Branching] = {}
-        self._relatives: dict[int, list[tuple[int, IntArray]]] = {}
+        self._twins: dict[bytes, Branching] = {}  # by their children
+        self._relatives: dict[int, list[tuple[int, IntArray]]] = {}  # by the id of a family
         counts = [*map(len, graph.layers[:-1]), 1]
         memory = sum(count * kernel_bytes(stage) for count, stage in zip(counts, graph.stages, strict=True))
         worthwhile = sum(tree_sizes(graph)) >= _LEAST_FOR_KERNEL and memory <= _KERNEL_MEMORY
@@ -174,7 +183,16 @@ class ValueModel:
 
     def branching(self, node: int) -> Branching:
         if node not in self._branchings:
-            self.set_outcomes(node, list_outcomes(self.graph, node))
+            place, outcomes = self.graph.nodes[node], list_outcomes(self.graph, node)
+            shares = self.kin.family(node) is not None
+            if shares and (twin := self._twins.get(place.children.tobytes())) is not None:
+                outcomes = replace(twin.outcomes, probabilities=outcomes.probabilities)
+                own = outcomes, twin.realisations, place.criterion, twin.last, self.kernel
+                self._branchings[node] = Branching(*own, twin)
+            else:
+                self.set_outcomes(node, outcomes)
+                if shares:
+                    self._twins[place.children.tobytes()] = self._branchings[node]
         return self._branchings[node]
 
     def set_outcomes(self, node: int, outcomes: Outcomes) -> None:
@@ -194,6 +212,11 @@ class ValueModel:
         """Solve every outcome after the node, from this outgoing state."""
         branching = self.branching(node)
         branching.visit()
+        if len(branching.groups) > 1 and not primal:
+            solvers = [(self.solver(child), members) for child, members in branching.groups]
+            if (solutions := solve_siblings(solvers, branching.realisations, state, self.check)) is not None:
+                self.lp_solves += len(solutions.values)
+                return solutions
         parts = [
             self.solve(child, branching.realisations, members, state[None], primal)
             for child, members in branching.groups
@@ -248,8 +271,7 @@ class ValueModel:
         if node == ROOT:
             return weights, 0.0
         pool, variant = self.pool(node), self.settings.variant
-        gain = weights.value - pool.minorant_at(state)
-        gain = gain if gain > 1e-8 + 1e-11 * abs(weights.value) else 0.0
+        gain = _gain(pool, state, weights.value)
         if gain or force:  # far out, a cut that gains nothing may still be the one that bounds the LP
             intercept = weights.value - float(slope @ state + rounding_at(slope, state))
             pool.add_minorant(intercept, slope)
@@ -258,32 +280,33 @@ class ValueModel:
                 intercepts = values - slopes @ state - rounding_at(slopes, state)
                 variants.add_outcome_cuts(variant, pool, intercepts, slopes, weights)
             branching.remember(intercept, slope, weights)
-        for relative, members in self.relatives_of(node) if share else ():
-            self.add_cut(relative, state, values[members], slopes[members], share=False)
+        if share and (family := self.kin.family(node)) is not None:
+            self._share_cut(node, family, state, values, slopes)
         return weights, gain
+
+    def _share_cut(self, node: int, family: Family, state: Array, values: Array, slopes: Array) -> None:
+        """Under the mean, one product gives the cuts of all relatives, whose own outcomes are then never listed."""
+        table, outcomes = np.column_stack([values, slopes]), self.branching(node).outcomes
+        if self.settings.variant != "single_cut" or (means := family.means(outcomes, table)) is None:
+            for relative, members in self.relatives_of(node):
+                self.add_cut(relative, state, values[members], slopes[members], share=False)
+            return
+        values, slopes = means[:, 0], means[:, 1:]
+        intercepts = values - slopes @ state - rounding_at(slopes, state)
+        for relative, value, intercept, slope in zip(
+            family.relatives, values.tolist(), intercepts, slopes, strict=True
+        ):
+            if relative not in (node, ROOT) and _gain(pool := self.pool(relative), state, value):
+                pool.add_minorant(intercept, slope)
 
     def relatives_of(self, node: int) -> list[tuple[int, IntArray]]:
         """The other nodes whose outcomes are all among this one's, as in a Markov chain, and where they stand."""
-        if node not in self._relatives:
-            graph, nodes = self.graph, self.branching(node).outcomes.nodes
-            children = set(graph.nodes[node].children.tolist())
-            others = {parent for child in children for parent in self._parents[child]} - {node}
-            self._relatives[node] = [
-                (other, np.concatenate([np.flatnonzero(nodes == child) for child in graph.nodes[other].children]))
-                for other in sorted(others)
-                if children.issuperset(graph.nodes[other].children.tolist())
-                and all(graph.nodes[each].criterion.support is None for each in (node, other))
-                and not any(graph.nodes[each].criterion.whole_ball for each in (node, other))
-            ]
-        return self._relatives[node]
-
-    @cached_property
-    def _parents(self) -> list[list[int]]:
-        parents: list[list[int]] = [[] for _ in self.graph.nodes]
-        for index, node in enumerate(self.graph.nodes):
-            for child in node.children:
-                parents[child].append(index)
-        return parents
+        if (family := self.kin.family(node)) is None:
+            return []
+        if id(family) not in self._relatives:
+            members = family.members(self.branching(node).outcomes)
+            self._relatives[id(family)] = list(zip(family.relatives, members, strict=True))
+        return [pair for pair in self._relatives[id(family)] if pair[0] != node]
 
     def outgoing(self, node: int, primal: Array) -> Array:
         return primal[..., self.graph.stages[self.graph.nodes[node].stage].state]
@@ -292,3 +315,9 @@ class ValueModel:
         """The bound from new HiGHS models, which owe nothing to an earlier basis."""
         solutions = self._solve_anew(ROOT, NO_STATE, False)
         return -np.inf if solutions.status.any() else self.weigh(ROOT, NO_STATE, solutions.values).value
+
+
+def _gain(pool: CutPool, state: Array, value: float) -> float:
+    """By how much a cut of this value would raise the others, beyond rounding."""
+    gain = value - pool.minorant_at(state) if pool.count else np.inf
+    return gain if gain > 1e-8 + 1e-11 * abs(value) else 0.0
