@@ -1,4 +1,4 @@
-"""Where a square gets its next tangent. The kernel follows the same rules in `kernel_cuts`."""
+"""Where a square gets its next tangent. The kernel follows the same rules in `simplex.cuts`."""
 
 import numpy as np
 from scipy import sparse

@@ -1,8 +1,9 @@
 """A stage's LP with outcomes filled in, and the way that the incoming state enters it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy import sparse
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.engine.lp.batch import Batch, LinearProgram, Pattern
 from pyomo_sdro.engine.stages.tours import tour_of
+from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.stage import Kind, StageProblem
 
 
@@ -52,6 +54,7 @@ class StageData:
                 (Kind.UPPER, watched, column),
             )
         ]
+        self.prototypes: dict[int, Any] | None = None  # for the kernel, where several nodes have this structure
         self._widened: dict[int, sparse.csr_array] = {}
         self._take_bounds()
 
@@ -63,12 +66,15 @@ class StageData:
             self.lower[column[of[Kind.LOWER]]], self.upper[column[of[Kind.UPPER]]] = -np.inf, np.inf
 
     @staticmethod
-    def of_all(stages: Sequence[StageProblem]) -> list["StageData"]:
+    def of_all(graph: PolicyGraph) -> list["StageData"]:
         firsts: dict[Hashable, StageData] = {}
-        for stage in stages:
-            if (key := stage.structure) not in firsts:
-                firsts[key] = StageData(stage)
-        return [firsts[stage.structure].of(stage) for stage in stages]
+        structures = [stage.structure for stage in graph.stages]
+        for stage, structure, layer in zip(graph.stages, structures, graph.layers, strict=True):
+            if not (repeated := structure in firsts):
+                firsts[structure] = StageData(stage)
+            if repeated or len(layer) > 1:
+                firsts[structure].prototypes = {}
+        return [firsts[structure].of(stage) for stage, structure in zip(graph.stages, structures, strict=True)]
 
     def of(self, stage: StageProblem) -> "StageData":
         """For a stage of the same structure, sharing all that depends on that alone."""

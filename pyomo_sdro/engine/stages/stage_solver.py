@@ -121,7 +121,11 @@ class StageSolver:
 
             if self._original and isinstance(original := self._original._current()[1], KernelSolver):
                 return original.with_costs_of(program)
-            return KernelSolver(program, self.pool, self._check)
+            if program.pattern is not self.data.pattern:
+                return KernelSolver(program, self.pool, self._check)
+            if self._built and self._built[0][1] == self.pool.helpers and isinstance(self._built[2], KernelSolver):
+                return self._built[2].with_costs_of(program)  # the future cost has begun to count
+            return KernelSolver(program, self.pool, self._check, self.data.prototypes)
         return HighsSolver(program, self.pool, self._gap, self._check)
 
     def solve(

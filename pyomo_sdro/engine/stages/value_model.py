@@ -91,7 +91,7 @@ class ValueModel:
         self, graph: PolicyGraph, settings: Settings, magnitude: float, check: Callable[[], None] = lambda: None
     ):
         self.graph, self.settings, self.magnitude, self.check = graph, settings, magnitude, check
-        self.data, self.kin = StageData.of_all(graph.stages), Kin(graph)
+        self.data, self.kin = StageData.of_all(graph), Kin(graph)
         self.pools: dict[int, CutPool] = {}
         self.lp_solves = 0
         self._solvers: dict[int, StageSolver] = {}
