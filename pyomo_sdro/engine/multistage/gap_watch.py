@@ -28,7 +28,7 @@ class GapWatch:
     def __init__(self, passes: Passes, run: Run, tolerance: float) -> None:
         self._decider, self._model, self._run = passes.decider, passes.model, run
         self._zero, self._wanted = max(tolerance, RESOLUTION), run.settings.policy_gap
-        graph = self._model.graph
+        graph, self._closes = self._model.graph, passes.integers.closes
         self._neutral = all(node.criterion.neutral for node in graph.nodes)
         # What a call to a stage's solver costs, beside the solves themselves.
         size = np.mean([len(stage.rows) + len(stage.columns) for stage in graph.stages])
@@ -109,7 +109,15 @@ class GapWatch:
 
     def _is_falling(self) -> bool:
         """Unless no cut was found since the last check, or four times the iterations took less than a fifth off."""
-        *earlier, (iteration, cuts, _) = self._checks
+        *earlier, (iteration, cuts, latest) = self._checks
+        if not self._closes:  # the last third of the run must have raised the bound by a quarter of the gap
+            history = self._run.found.history
+            if (
+                history[-1].bound - history[2 * len(history) // 3].bound
+                < 0.25 * latest * abs(history[-1].bound)
+                < np.inf
+            ):
+                return False
         if earlier and earlier[-1][1] == cuts:
             return False
         old = [gap for then, _, gap in earlier if 4 * then <= iteration]
