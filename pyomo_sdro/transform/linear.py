@@ -3,10 +3,12 @@
 In an objective, the product of two linear forms counts as one more variable.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
@@ -75,7 +77,26 @@ class Walker(StreamBasedExpressionVisitor):
         self._layout.check()
         if expression.__class__ in native_types or not expression.is_expression_type():
             return self._leaf(expression)
-        return self.walk_expression(expression)
+        return self._plain_sum(expression) or self.walk_expression(expression)
+
+    def _plain_sum(self, node: Any) -> Linear | None:
+        """Read a sum of numbers times free variables, as most expressions are, without walking its terms."""
+        if node.__class__ not in (numeric.LinearExpression, numeric.MonomialTermExpression):
+            return None
+        constant, terms = 0.0, dict[int, Any]()
+        for term in node.args if node.__class__ is numeric.LinearExpression else (node,):
+            if isinstance(term, (int, float)):
+                constant += float(term)
+                continue
+            factor, variable = term.args if term.__class__ is numeric.MonomialTermExpression else (1.0, term)
+            if not (isinstance(factor, (int, float)) and math.isfinite(factor) and isinstance(variable, VarData)):
+                return None
+            if variable.fixed:
+                return None
+            self.variables[key := id(variable)] = variable
+            if factor:
+                terms[key] = terms.get(key, 0.0) + float(factor)
+        return Linear(constant, terms if all(terms.values()) else {key: at for key, at in terms.items() if at})
 
     def _inner(self, expression: Any) -> Linear:
         """Walk an expression in the middle of another's walk."""
@@ -88,7 +109,8 @@ class Walker(StreamBasedExpressionVisitor):
             return False, Linear(0.0, {})
         if child.__class__ in native_types or not child.is_expression_type():
             return False, self._leaf(child)
-        return True, None
+        plain = self._plain_sum(child)
+        return plain is None, plain
 
     def _is_not_taken(self, choice: Any, position: int) -> bool:
         """A branch that a known condition rules out may be undefined, as a guarded division is."""

@@ -290,7 +290,7 @@ class Staging:
             if self._place(key) > place:
                 raise self._too_early(owner, place, self.walker.variables[key].name, self._place(key))
             self._use(key, place)
-            for monomial, _ in monomials(coefficient):
+            for monomial in coefficient if isinstance(coefficient, Polynomial) else ():
                 if earlier := self._earlier(monomial, place, owner):
                     raise UnsupportedError(
                         f"In {owner.name}, {self._named(earlier)} of an earlier stage multiplies the variable "
