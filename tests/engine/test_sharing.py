@@ -48,7 +48,7 @@ def assert_optimal(model):
 @pytest.mark.parametrize("seed", range(4))
 def test_stages_of_one_structure_keep_their_own_numbers(seed):
     model = store(8, seed)
-    assert len({id(data.pattern) for data in value_model(model).data}) == 3
+    assert len({id(data.pattern) for data in value_model(model).data}) == 4  # first, last, and two kinds of row
     assert_optimal(model)
 
 
