@@ -29,6 +29,7 @@ from pyomo_sdro.policy.reading.arguments import (
 from pyomo_sdro.policy.reading.histories import given
 from pyomo_sdro.policy.reading.nodes import node_for, node_given
 from pyomo_sdro.policy.reading.start import start_of
+from pyomo_sdro.policy.reordering import in_present_order
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.policy.simulation import Simulation
 from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
@@ -205,8 +206,9 @@ def load_policy(path: PathLike, model: Any) -> Policy:
     snapshot, graph = storage.read(path), sources.graph_of(model)
     if graph is None:
         raise PolicyError(f"load_policy(path, model) needs the Pyomo model, not {type(model).__name__}.")
-    prepared, saved = prepare(graph), snapshot.signature or {}
-    present = signature.signature(prepared)
+    present = signature.signature(prepared := prepare(graph))
+    snapshot = in_present_order(snapshot, prepared.declared, present)
+    saved = snapshot.signature or {}
     if difference := signature.other_structure(saved, present):
         raise PolicyError(f"The policy in {path} is for another model: {difference}.")
     if changes := signature.other_data(saved, present):

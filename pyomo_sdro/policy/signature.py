@@ -3,10 +3,12 @@
 import hashlib
 import re
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.errors import listing
 from pyomo_sdro.graph.outcomes import draw_noise
 from pyomo_sdro.graph.policy_graph import PolicyGraph
@@ -15,6 +17,14 @@ from pyomo_sdro.graph.stage import Kind, StageProblem
 
 Signature = dict[str, Any]
 _NAMES = {"variables": "variables", "state": "state", "random": "random values", "nodes": "nodes"}
+
+
+class Positions(NamedTuple):
+    """Where a stage's columns, incoming states and random values stand in another order of them."""
+
+    columns: IntArray
+    incoming: IntArray
+    random: IntArray
 
 
 def _digest(*parts: Any) -> str:
@@ -34,8 +44,8 @@ def signature(prepared: Prepared) -> Signature:
             "state": list(lifted.state_names),
             "random": list(stage.random_names),
             "nodes": [graph.nodes[node].name for node in graph.layers[place]],
-            "data": _data(stage),
-            "distribution": _distribution(graph, place),
+            "data": data_digests(stage),
+            "distribution": distribution_digest(graph, place),
             "criteria": [graph.nodes[node].criterion.describe() for node in graph.parents_of(place)],
         }
         for place, (stage, lifted) in enumerate(zip(graph.stages, prepared.graph.stages, strict=True))
@@ -45,43 +55,56 @@ def signature(prepared: Prepared) -> Signature:
     return found if graph.cycle is None else found | {"cycle": asdict(graph.cycle)}
 
 
-def _data(stage: StageProblem) -> dict[str, str]:
-    """A digest for each variable's cost and bounds, and for each constraint."""
-    parts: dict[str, list[Any]] = {"the objective": [stage.constant, stage.state_cost]}
+def _row(matrix: sparse.csr_array, row: int, positions: IntArray | None) -> list[IntArray | Array]:
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    if positions is None:
+        return [matrix.indices[span], matrix.data[span]]
+    order = np.argsort(moved := positions[matrix.indices[span]])
+    return [moved[order], matrix.data[span][order]]
+
+
+def data_digests(stage: StageProblem, positions: Positions | None = None, as_written: bool = False) -> dict[str, str]:
+    """A digest for each variable's cost and bounds, and for each constraint.
+
+    Format version 1 took the random terms of a sum `as_written`, which may be in the order of their hashes.
+    """
+    columns, incoming, random = positions or (None, None, None)
+    state_cost = stage.state_cost if incoming is None else stage.state_cost[np.argsort(incoming)]
+    parts: dict[str, list[Any]] = {"the objective": [stage.constant, state_cost]}
     for column, name in enumerate(stage.columns):
         parts[f"the cost of {name}"] = [stage.cost[column]]
         parts[f"the bounds of {name}"] = [stage.lower[column], stage.upper[column], stage.integer[column]]
     for row, name in enumerate(stage.rows):
         numbers = parts.setdefault(f"constraint {name}", [])
         numbers += [stage.row_lower[row], stage.row_upper[row]]
-        for matrix in (stage.matrix, stage.technology):
-            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-            numbers += [matrix.indices[span], matrix.data[span]]
-    entries, formulas = stage.entries, stage.entries.formulas
-    for entry, (kind, row, column) in enumerate(zip(entries.kind, entries.row, entries.column, strict=True)):
-        key = "the objective"
+        numbers += _row(stage.matrix, row, columns) + _row(stage.technology, row, incoming)
+    entries, formulas, places = stage.entries, stage.entries.formulas, stage.entries.column.copy()
+    if positions is not None:
+        of_state = np.isin(entries.kind, (Kind.TECHNOLOGY, Kind.STATE_COST))
+        for chosen, moved in ((of_state, positions.incoming), (~of_state & (places >= 0), positions.columns)):
+            places[chosen] = moved[places[chosen]]
+    for entry in range(len(places)) if as_written else np.lexsort((places, entries.kind)).tolist():
+        key, kind, row = "the objective", entries.kind[entry], entries.row[entry]
         if row >= 0:
             key = f"constraint {stage.rows[row]}"
         elif kind in (Kind.LOWER, Kind.UPPER, Kind.COST):
-            key = f"the {'cost' if kind == Kind.COST else 'bounds'} of {stage.columns[column]}"
-        span, steps = slice(*formulas.linear.indptr[entry : entry + 2]), formulas.programs.get(entry, ())
-        parts[key] += [
-            kind,
-            column,
-            formulas.constant[entry],
-            formulas.linear.indices[span],
-            formulas.linear.data[span],
-        ]
-        parts[key] += [part for step in steps for part in step]
+            key = f"the {'cost' if kind == Kind.COST else 'bounds'} of {stage.columns[entries.column[entry]]}"
+        parts[key] += [kind, places[entry], formulas.constant[entry], *_row(formulas.linear, entry, random)]
+        for name, at in formulas.programs.get(entry, ()):
+            parts[key] += [name, random[int(at)] if name == "random" and random is not None else at]
     return {key: _digest(*numbers) for key, numbers in parts.items()}
 
 
-def _distribution(graph: PolicyGraph, place: int) -> str:
-    """A law that cannot be listed is known by its draws from a fixed seed."""
+def distribution_digest(graph: PolicyGraph, place: int, random: IntArray | None = None) -> str:
+    """A law that cannot be listed is known by its draws from a fixed seed.
+
+    With `random`, the values of listed laws are taken at those positions.
+    """
     stage, parts = graph.stages[place], list[Any]()
     for factor in stage.noise:
-        law = factor.law.finite()
-        parts += [factor.positions] if law is None else [factor.positions, law.points, law.probabilities]
+        law, moved = factor.law.finite(), factor.positions if random is None else random[factor.positions]
+        order = slice(None) if random is None or law is None else np.argsort(moved)
+        parts += [moved] if law is None else [moved[order], law.points[:, order], law.probabilities]
     if any(factor.law.finite() is None for factor in stage.noise):
         parts.append(draw_noise(stage, np.random.default_rng(0), 1000).astype(np.float32))
     for name, factors in stage.node_noise.items():

@@ -13,6 +13,7 @@ from pyomo_sdro.graph.scaling import Prepared
 from pyomo_sdro.policy import signature
 from pyomo_sdro.policy.policy import Policy
 from pyomo_sdro.policy.premises import Premises
+from pyomo_sdro.policy.reordering import in_present_order
 from pyomo_sdro.policy.signature import Signature
 from pyomo_sdro.policy.snapshot import Snapshot
 from pyomo_sdro.solvers.options import Options
@@ -33,8 +34,9 @@ def resumption(options: Options, driver: Driver, prepared: Prepared, premises: P
     """Refuse a change that the signature names. Of the rest, keep only what is known to hold."""
     if (policy := options.resume) is None:
         return None
-    snapshot, saved, present = policy._snapshot, policy._signature, signature.signature(prepared)
-    origin = snapshot.origin
+    present = signature.signature(prepared)
+    snapshot = in_present_order(replace(policy._snapshot, signature=policy._signature), prepared.declared, present)
+    origin, saved = snapshot.origin, snapshot.signature or {}
     _refuse_changes(snapshot, saved, present, options, _first_stage_in_cuts(prepared.graph))
     new_data = signature.other_data(saved, present)
     doubt = premises.doubt(origin.premises, origin.replication, len(snapshot.memories) > 1)
