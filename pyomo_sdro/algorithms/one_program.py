@@ -7,12 +7,12 @@ import numpy as np
 
 from pyomo_sdro.drivers.request import Request
 from pyomo_sdro.engine.control.settings import Settings
-from pyomo_sdro.engine.multistage.integer.cuts import IntegerCuts
+from pyomo_sdro.engine.multistage.integer.states import IntegerStates
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.outcomes import tree_sizes
 from pyomo_sdro.graph.scaling import prepare
 
-_MOST_DIGITS = 20  # of a stage's state, beyond which cuts close the gap slowly
+_MOST_STATES = 20  # of a stage, beyond which cuts close the gap slowly
 
 
 def suits_one_program(request: Request) -> bool:
@@ -41,5 +41,5 @@ def _of_many_stages(request: Request) -> bool:
     if histories > 150:
         return False
     prepared = prepare(graph)
-    cuts = IntegerCuts(ValueModel(prepared.graph, Settings(), prepared.units.magnitude))
-    return not cuts.closes or cuts.most_digits > _MOST_DIGITS
+    states = IntegerStates(ValueModel(prepared.graph, Settings(), prepared.units.magnitude))
+    return not states.closes or states.most_states > _MOST_STATES

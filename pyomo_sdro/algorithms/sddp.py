@@ -72,7 +72,7 @@ def _until_settled(passes: Passes, run: Run) -> None:
     rounds = model.graph.mean_steps / len(model.graph.stages)  # each of which gives a stage a cut
     settling, watch = Settling(tolerance, max(round(100 / rounds), 20)), GapWatch(passes, run, tolerance)
     if not passes.integers.closes:  # what the bound still gains is small beside the gap that will remain
-        settling = Settling(max(tolerance, run.settings.policy_gap / 2), max(round(40 / rounds), 20))
+        settling = Settling(max(tolerance, run.settings.policy_gap), max(round(40 / rounds), 20))
     sustainable = model.graph.cycle is None
     with watch.measuring_at_limits(), contextlib.closing(sampled_passes(passes, run)) as iterations:
         for pass_result in iterations:

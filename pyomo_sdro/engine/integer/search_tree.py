@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.arrays import Array, BoolArray
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.verdicts import Infeasible
 from pyomo_sdro.engine.integer.recourse import IntegerRecourse
@@ -167,7 +167,7 @@ class SearchTree:
                 return None
         return node
 
-    def _branch(self, node: Node, relaxed: Relaxed, fractional: Array) -> Node:
+    def _branch(self, node: Node, relaxed: Relaxed, fractional: BoolArray) -> Node:
         """Split on the column whose pseudo-costs promise most. One child waits, and the other is returned."""
         typical = (self._rises.sum(axis=1, keepdims=True) + 1e-6) / (self._branches.sum(axis=1, keepdims=True) + 1)
         rates = np.where(self._branches > 0, self._rises / np.maximum(self._branches, 1), typical) + 1e-3 * typical

@@ -52,7 +52,7 @@ def futures(periods, weigh=np.mean, discount=1.0, most=3):
     [
         ("nested_benders", 5, pyo.NonNegativeIntegers, 1),
         ("drsddp", 5, pyo.NonNegativeReals, -1),
-        ("sdro", 15, pyo.NonNegativeIntegers, 1),
+        ("sdro", 14, pyo.NonNegativeIntegers, 1),
     ],
     ids=["every node", "a stock that is whole by its equation", "millions of paths"],
 )

@@ -110,7 +110,7 @@ class BranchAndPrice:
         priced = self._pricing.price(self._all, part.region.centre, box)
         if (priced.intercepts == np.inf).any():
             return
-        inside = ((states >= box.lower - 1e-9) & (states <= box.upper + 1e-9)).all(axis=1)
+        inside = np.flatnonzero(((states >= box.lower - 1e-9) & (states <= box.upper + 1e-9)).all(axis=1))
         points = part.points.only(inside).joined(self._points(priced))
         master = MixtureMaster(self._problem, self._copies.columns, part.lower, part.upper, points, part.weights)
         if (solved := self._generate_columns(part, master, priced.intercepts)) is None:
@@ -146,6 +146,7 @@ class BranchAndPrice:
                 break
             master.add(self._points(priced))
             before = mixed.value
+        assert mixed is not None
         return part, mixed
 
     def _try(self, mixed: Mixed, intercepts: Array, box: StateBox) -> None:

@@ -61,7 +61,7 @@ class Ascent:
         places = list(range(len(self._ceilings)))
         for _ in range(rounds if self._free.any() else 0):
             places = [place for place in places if self._ceilings[place] - self._planes.heights[place] > allowed]
-            if not (places := self._try({place: self._propose(place) for place in places}, allowed)):
+            if not (places := self._try({place: self._propose(place, allowed) for place in places}, allowed)):
                 return
 
     def _try(self, trials: dict[int, Array], allowed: float) -> list[int]:
@@ -86,12 +86,13 @@ class Ascent:
     def _cap(self, place: int, slope: Array) -> float:
         return float((self._values[place] + self._directions[place] @ slope).min(initial=np.inf))
 
-    def _propose(self, place: int) -> Array:
+    def _propose(self, place: int, allowed: float) -> Array:
         """The variables are the change of the slope and the height that is given up."""
         start, free, lengths, directions = self._start[place], self._free, self._lengths, self._directions[place]
         short = self._ceilings[place] - self._values[place] - directions @ start
         scale = max(self._ceilings[place] - self._planes.heights[place], 1e-9)
-        rows = np.column_stack([directions[:, free] / lengths, np.full(len(short), _YIELDING)])
+        yielding = min(max(0.1 * allowed / scale, 1e-5), _YIELDING)
+        rows = np.column_stack([directions[:, free] / lengths, np.full(len(short), yielding)])
         least, most = (((side[place] - start)[free] * lengths / scale) for side in (self.least, self.most))
         lower = np.concatenate([np.minimum(least, 0.0), [0.0], short / scale]).clip(-1e30, None)
         upper = np.concatenate([np.maximum(most, 0.0).clip(None, 1e30), np.full(1 + len(short), 1e30)])

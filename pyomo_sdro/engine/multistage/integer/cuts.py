@@ -9,22 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdro.common.arrays import Array, BoolArray
-from pyomo_sdro.engine.control.run import Findings
+from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.engine.control.verdicts import Infeasible
 from pyomo_sdro.engine.multistage.integer.ascent import Planes
-from pyomo_sdro.engine.multistage.integer.encoding import Encoding
 from pyomo_sdro.engine.multistage.integer.future import Future
-from pyomo_sdro.engine.multistage.integer.ranges import Ranges, state_ranges
+from pyomo_sdro.engine.multistage.integer.states import IntegerStates
 from pyomo_sdro.engine.multistage.integer.successor import Group, Successor
 from pyomo_sdro.engine.stages.elastic import LATER, situation
-from pyomo_sdro.engine.stages.mixed.lagrangian import constraining
 from pyomo_sdro.engine.stages.mixed.pool_digits import add_digit_rows, has_digits
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions
 from pyomo_sdro.engine.stages.value_model import ValueModel
-from pyomo_sdro.errors import listing
 from pyomo_sdro.graph.policy_graph import ROOT
-from pyomo_sdro.risk.kinked import Kinked
 from pyomo_sdro.risk.oracle import Weights
 
 _ENOUGH = 0.5  # the share of the residual that a cut must take off, for the dearer kinds to wait
@@ -45,26 +40,17 @@ def prefer_kernel(model: ValueModel) -> None:
         model.kernel |= len(model.graph.nodes) <= 100
 
 
-class IntegerCuts:
+class IntegerCuts(IntegerStates):
     """One serves a value model for its whole life: see `ValueModel.kept`."""
 
     def __init__(self, model: ValueModel) -> None:
-        self._model, stages = model, model.graph.stages
-        self._last = max((at for at, stage in enumerate(stages) if stage.integer.any()), default=-1)
-        if model.graph.cycle is not None and self._last >= model.graph.cycle.start:
-            self._last = len(stages)
-        self._ranges: list[Ranges] = []
-        self._encodings: dict[int, Encoding] = {}
+        super().__init__(model)
         self._futures: dict[int, Future] = {}
         self._successors: dict[tuple[int, int], Successor] = {}
         self._groups: dict[int, list[Group]] = {}
         self._residuals: dict[int, float] = {}  # the latest of each stage
         self._fruitless: set[tuple[int, bytes]] = set()  # trials that have gone without a cut
         self._bound = 0.0
-
-    def concern(self, node: int) -> bool:
-        """Whether integers are decided after the node."""
-        return self._model.graph.nodes[node].stage < self._last
 
     def improve(
         self, node: int, state: Array, relaxed: StageSolutions, value: float, gain: float
@@ -111,7 +97,7 @@ class IntegerCuts:
             return 0.0
         # A policy may rest just short of a jump in the cost, and a tiny gain there is what moves it.
         trial = node, state.round(7).tobytes()
-        least = max(_WORTHWHILE * residual * (trial not in self._fruitless), negligible / 2)
+        least = 1e-7 + 1e-10 * abs(before) if trial in self._fruitless else max(_WORTHWHILE * residual, negligible / 2)
         ceilings = np.where(proven.weights > 0, bounds, planes.heights)  # an outcome without weight needs no search
         enough = before + _ENOUGH * residual
         self._ascend(node, state, planes, ceilings, least, enough)
@@ -159,13 +145,15 @@ class IntegerCuts:
         if height > least and not planes.slopes[:, states:].any():
             model.add_cut(node, state, planes.heights, planes.slopes[:, :states])
         elif height > least:
-            for relative, members in [(node, slice(None)), *model.relatives_of(node)]:
+            for relative, members in [(node, np.arange(len(planes.heights))), *model.relatives_of(node)]:
                 weights, slope = model.minorant(relative, state, planes.heights[members], planes.slopes[members])
                 future = self._future(relative)
                 if weights.value > future.at(point[None])[0] + 1e-8:
                     future.encoding.write_into(future.pool)
                     add_digit_rows(future.pool, np.array([weights.value - slope @ point]), slope[None], future=True)
-                    model.branching(relative).remember(weights.value - slope[:states] @ state, slope[:states], weights)
+                    model.branching(relative).remember(
+                        weights.value - float(slope[:states] @ state), slope[:states], weights
+                    )
         return height
 
     def _exclude(self, node: int, state: Array, member: int) -> bool:
@@ -204,77 +192,6 @@ class IntegerCuts:
             return f"{reason}."
         causes = [LATER + cause.rsplit(LATER, 1)[-1] for cause in model.pool(child).reasons.values()]
         return f"{reason} and keeps the later stages feasible.{''.join(causes[-1:])}"
-
-    def explain(self, found: Findings) -> None:
-        """Tell the user of a run that has stalled which states keep its gap open."""
-        if found.stopped_by == "stalled" and (why := self._why_open()):
-            if found.gap_estimate is None:
-                lacking = "No policy was found that has an integer decision in every outcome."
-                found.note = lacking if found.objective == np.inf else ""
-            found.note = f"{found.note} {why}".strip()
-
-    def _why_open(self) -> str:
-        """Name the states that no cut can single out, if there are any."""
-        stages = self._model.graph.stages
-        names = [
-            stages[at].state_names[place]
-            for at in range(min(self._last, len(stages)))
-            for place in np.flatnonzero(self._encoding(at).uncounted)
-        ]
-        declared = [name for name in dict.fromkeys(names) if name != "stage_cost"]
-        if not names:
-            return ""
-        if not declared:
-            return (
-                "The risk measure's target makes the future cost depend on the cost so far, and integers decided later "
-                "keep it from being convex in that. The bound holds."
-            )
-        return (
-            f"Integers are decided after {listing(declared)}, so the future cost is not convex in them. The bound "
-            "holds. The gap closes if they are made integers with bounds."
-        )
-
-    @property
-    def later(self) -> bool:
-        """Whether integers are decided after the first stage."""
-        return self._last > 0
-
-    @property
-    def most_digits(self) -> float:
-        """How many binary digits it takes to tell the counted states of any one stage apart."""
-        stages = range(min(self._last, len(self._model.graph.stages)))
-        return max((self._encoding(at).information for at in stages), default=0.0)
-
-    def snapped(self, stage: int, states: Array) -> Array:
-        """States (..., states) that a stage hands on, without the rounding errors of the counted ones."""
-        return self._encoding(stage).snapped(states) if stage < self._last else states
-
-    @property
-    def closes(self) -> bool:
-        """Whether cuts can meet the future cost at every state."""
-        return not self._why_open()
-
-    def _encoding(self, stage: int) -> Encoding:
-        """Of the state that a stage hands on."""
-        if stage not in self._encodings:
-            model, none = self._model, np.zeros(0)
-            if 0 <= stage < self._last:
-                self._ranges = self._ranges or state_ranges(model, self._last - 1)
-                ranges, linear = self._ranges[stage], self._linear(stage)
-            else:  # no digits are needed, so nothing need be known
-                none = np.full(len(model.graph.stages[stage].state) if stage >= 0 else 0, np.nan)
-                ranges, linear = Ranges(none, none, none, none), np.ones(len(none), dtype=bool)
-            self._encodings[stage] = Encoding(ranges, linear, model.magnitude)
-        return self._encodings[stage]
-
-    def _linear(self, stage: int) -> BoolArray:
-        """The states in no row of the next stage, and the cost so far if every measure takes a constant outside."""
-        graph = self._model.graph
-        linear = ~constraining(self._model.data[graph.following(stage)])
-        if graph.stages[stage].hands_on_cost:
-            risks = [node.criterion.risk for node in graph.nodes if node.stage > stage or graph.cycle]
-            linear[-1] |= not any(isinstance(risk, Kinked) and risk.fixed_threshold is not None for risk in risks)
-        return linear
 
     def _future(self, node: int) -> Future:
         if node not in self._futures or self._futures[node].pool is not self._model.pool(node):

@@ -35,7 +35,7 @@ class Encoding:
         self._step = np.where(self._counted, ranges.step, np.where(self._celled, widths / cells, 1.0))
         self._highest = np.where(written, (widths / self._step).round() - self._celled, 0.0)
         self._digits = Digits(StateBox(np.zeros(len(widths)), self._highest), written)
-        self.digits, self.information = self._digits.count, float(np.log2(self._highest + 1).sum())
+        self.digits = self._digits.count
         self.whole = np.append(
             (ranges.step % 1 == 0) & (ranges.offset % 1 == 0) & self._counted, np.ones(self.digits, bool)
         )

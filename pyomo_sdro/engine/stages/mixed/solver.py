@@ -140,7 +140,7 @@ class _KernelSearch:
         lower[:, self._given], upper[:, self._given], places = batch.lower, batch.upper, self._places
         lower[:, places], upper[:, places] = np.ceil(lower[:, places] - 1e-9), np.floor(upper[:, places] + 1e-9)
         problem = self._solver.arguments(batch), tuple(batch._replace(lower=lower, upper=upper))
-        work = self._found, self._columns, places, self._elastic, *self._stack, self._learnt, self._best
+        work: tuple = self._found, self._columns, places, self._elastic, *self._stack, self._learnt, self._best
         for member, cutoff in enumerate(cutoffs.tolist()):
             if self._missed > 10 + 0.7 * self._tried:
                 yield None
@@ -151,7 +151,7 @@ class _KernelSearch:
             missed = value == np.inf or bound < value - 2 * _GAP - 1e-15 * abs(value)
             if value < cutoff and not missed:  # HiGHS looks closer where a big M multiplies a hair of an integer
                 whole = self._best[self._integers]
-                missed = np.abs(whole - whole.round()) @ self._leverage > LEAK
+                missed = float(np.abs(whole - whole.round()) @ self._leverage) > LEAK
             self._tried, self._missed = self._tried + 1, self._missed + missed
             yield None if missed else (OPTIMAL, bound, value if value < cutoff else np.inf, self._best[self._own])
 
