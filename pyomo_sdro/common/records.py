@@ -13,21 +13,24 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
+from numpy.typing import NDArray
 
 from pyomo_sdro.common.arrays import Array, IntArray
 
+Indices = NDArray[np.int32]  # twice as many fit into the processor's cache
 _KINDS: dict[Any, Any] = {
     int: types.int64,
     float: types.float64,
     IntArray: types.CPointer(types.int64),
+    Indices: types.CPointer(types.int32),
     Array: types.CPointer(types.float64),
 }
 _WORD = ir.IntType(64)
-Flat = TypeVar("Flat", Array, IntArray)
+Flat = TypeVar("Flat", Array, IntArray, Indices)
 
 
 class Record:
-    """A subclass annotates its fields as int, float, IntArray or Array.
+    """A subclass annotates its fields as int, float, IntArray, Indices or Array.
 
     The memory starts with a word for each field, which holds a number itself and an array's offset. Then come the
     arrays' lengths, and the arrays. It holds no address, so it can be copied.
@@ -45,14 +48,15 @@ class Record:
     def of(cls, **contents: Any) -> Self:
         """Each array is given as itself, or as the shape of its zeros. Numbers that are not given are zero."""
         count, record = len(cls.fields), cls()
-        lengths = np.zeros(count, dtype=np.int64)
+        lengths, words = np.zeros((2, count), dtype=np.int64)
         for number, (name, kind) in enumerate(cls.fields.items()):
             if isinstance(kind, types.CPointer):
                 given = contents[name]
                 lengths[number] = given.size if isinstance(given, np.ndarray) else math.prod(given)
-        ends = 2 * count + lengths.cumsum()
+                words[number] = -(-lengths[number] * kind.dtype.bitwidth // 64)
+        ends = 2 * count + words.cumsum()
         record.memory = np.zeros(ends[-1], dtype=np.int64)
-        record.memory[:count], record.memory[count : 2 * count] = (ends - lengths) * (lengths > 0), lengths
+        record.memory[:count], record.memory[count : 2 * count] = (ends - words) * (words > 0), lengths
         for name, given in contents.items():
             if isinstance(given, np.ndarray):
                 getattr(record, name)[:] = given.ravel()
@@ -66,8 +70,9 @@ def _field(number: int, count: int, kind: Any) -> property:
     dtype = np.dtype(str(kind.dtype if is_array else kind))
 
     def read(record: Record) -> Any:
-        words, start = record.memory.view(dtype), record.memory[number]
-        return words[start : start + record.memory[count + number]] if is_array else words[number]
+        if is_array:
+            return record.memory[record.memory[number] :].view(dtype)[: record.memory[count + number]]
+        return record.memory.view(dtype)[number].item()
 
     def write(record: Record, value: float) -> None:
         record.memory.view(dtype)[number] = value

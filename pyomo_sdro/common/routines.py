@@ -24,6 +24,11 @@ class _Unassembled(codegen.JITCodeLibrary):
         self._finalized = True
 
 
+def _widened(kind: Any) -> Any:
+    """So that one translation serves all whole numbers."""
+    return types.int64 if isinstance(kind, types.Integer) else types.unliteral(kind)
+
+
 def routine(function: Function) -> Function:
     """Let compiled code call a function that allocates nothing, with positional arguments. Python still can."""
 
@@ -40,7 +45,7 @@ def routine(function: Function) -> Function:
         key = function
 
         def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-            return None if keywords else translated(tuple(map(types.unliteral, arguments))).signature
+            return None if keywords else translated(tuple(map(_widened, arguments))).signature
 
     @extending.lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

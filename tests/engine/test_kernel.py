@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -101,6 +103,92 @@ def test_kernel_and_warm_highs_agree_with_cold_solves(kind, form):
         missed += solvers[0].missed
     assert {"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}.get(kind, OPTIMAL) in seen
     assert missed <= 0.05 * seen.count(OPTIMAL), "the kernel left its work to HiGHS"
+
+
+def plants_with_losses(seed, plants):
+    """Reservoirs in a chain feed a ring of buses. Planes bound their losses, and some limits never bind."""
+    rng, each = np.random.default_rng(seed), sparse.eye_array(plants)
+    below, ring = sparse.eye_array(plants, k=-1), each - sparse.eye_array(plants, k=1) * 0.97
+    size, slopes = rng.uniform(1, 9, plants), (0.05, 0.2, 0.4)
+    matrix = sparse.block_array(
+        [  # stored, turbined, spilled, lost, bought, sent, future cost
+            [each, each - below, each - below, None, None, None, sparse.csr_array((plants, 1))],
+            [None, sparse.diags_array(rng.uniform(0.5, 2, plants)), None, -each, each, ring, None],
+            *([0.1 * slope * each, -slope * each, None, each, None, None, None] for slope in slopes),
+            [None, each, each, None, None, None, None],
+        ],
+        format="csr",
+    )
+    zeros, endless, demand = np.zeros(plants), np.full(plants, np.inf), rng.uniform(2, 12, plants)
+    program = LinearProgram(
+        np.r_[zeros, zeros, zeros, zeros, rng.integers(1, 40, plants), zeros + 0.01, 1.0],
+        np.r_[np.zeros(6 * plants), -np.inf],
+        np.r_[3 * size, size, endless, endless, endless, zeros + 3, np.inf],
+        matrix,
+        np.r_[zeros, demand, *(-(slope**2) * size for slope in slopes), -endless],
+        np.r_[zeros, demand, endless, endless, endless, zeros + 1e5],
+        Pattern(np.arange(plants), NONE, NONE, NONE, NONE),
+        np.r_[: min(plants, 30), 6 * plants],
+    )
+    inflows = rng.lognormal(0, 1, (6, plants))
+    return program, Batch(inflows, inflows, *np.zeros((4, 6, 0)))
+
+
+def agree_with_highs(solver, program, pool, batch):
+    shift = np.zeros((1, len(program.pattern.rows)))
+    found, expected = (each.solve(batch, MEMBERS, shift, True) for each in (solver, HighsSolver(program, pool)))
+    assert not found.status.any() and found.objective == pytest.approx(expected.objective, rel=1e-8)
+    assert found.primal @ program.cost == pytest.approx(expected.objective, rel=1e-8)
+    tangents = found.objective + ((batch.row_lower[:, None] - batch.row_lower) * found.row_duals).sum(axis=2)
+    assert (tangents <= expected.objective[:, None] + 1e-6).all()
+
+
+def add_cuts(pool, rng):
+    for _ in range(10):
+        slope = -rng.uniform(0, 30, len(pool.shared) - 1)
+        pool.add_minorant(-5 * slope.sum(), slope)
+
+
+@pytest.mark.parametrize("plants", [15, 70, 400])
+def test_large_stages_agree_with_highs_without_its_help(plants):
+    (program, batch), rng = plants_with_losses(plants, plants), np.random.default_rng(0)
+    pool = CutPool(len(program.shared) - 1)
+    solver = KernelSolver(program, pool)
+    dearer = replace(program, cost=program.cost * np.append(rng.uniform(1, 2, 6 * plants), 1))
+    twin = solver.with_costs_of(dearer)
+    for _ in range(3):
+        add_cuts(pool, rng)
+        agree_with_highs(solver, program, pool, batch)
+        agree_with_highs(twin, dearer, pool, batch)
+    memory = solver._memory[0]
+    assert solver.missed == twin.missed == 0 and memory.factors.sparse == (plants > 15)
+    assert (memory.work.seat[5 * plants : 6 * plants] < 0).all(), "a row that never binds has joined the basis"
+
+
+def test_a_future_cost_beyond_the_first_far_bound_needs_no_help():
+    (program, batch), pool = plants_with_losses(0, 15), CutPool(15)
+    pool.add_minorant(-3e9, np.full(15, -20.0))
+    solver = KernelSolver(program, pool)
+    found = solver.solve(batch, MEMBERS, np.zeros((1, 15)), False)
+    expected = HighsSolver(program, pool).solve(batch, MEMBERS, np.zeros((1, 15)), False)
+    assert solver.missed == 0 and found.objective == pytest.approx(expected.objective, abs=1e-3)
+
+
+def test_factors_without_room_leave_the_batch_to_highs_and_then_get_more(monkeypatch):
+    rng, size = np.random.default_rng(0), 150
+    links = sparse.random_array((size, size), density=0.04, rng=rng)
+    matrix = sparse.csr_array(sparse.hstack([links + sparse.eye_array(size), sparse.csr_array((size, 1))]))
+    sides, free = rng.normal(size=(6, size)), np.full(size + 1, np.inf)
+    pattern = Pattern(np.arange(size), NONE, NONE, NONE, NONE)
+    program = LinearProgram(np.r_[np.ones(size), 0], -free, free, matrix, sides[0], sides[0], pattern, np.array([size]))
+    monkeypatch.setattr(data, "MOST_DENSE", 0)
+    solver, helped = KernelSolver(program, CutPool(0)), []
+    for _ in range(3):
+        solver._highs = None
+        found = solver.solve(Batch(sides, sides, *np.zeros((4, 6, 0))), MEMBERS, np.zeros((1, size)), True)
+        assert found.primal[:, :size] == pytest.approx(np.linalg.solve(matrix[:, :size].toarray(), sides.T).T)
+        helped.append(solver._highs is not None)
+    assert helped[0] and not helped[-1]
 
 
 def test_duals_bound_the_value_at_other_right_hand_sides(form):

@@ -31,7 +31,7 @@ from pyomo_sdro.engine.lp.simplex.elimination import factorise
 from pyomo_sdro.engine.lp.simplex.inverse import invert
 from pyomo_sdro.engine.lp.simplex.pivots import iterate
 from pyomo_sdro.engine.lp.simplex.rows import start
-from pyomo_sdro.engine.lp.simplex.vectors import clear
+from pyomo_sdro.engine.lp.simplex.vectors import clear, sort_row
 
 
 @routine
@@ -51,15 +51,20 @@ def _solve(problem: Problem, work: Work, factors: Factors, pool: PoolView) -> fl
     for attempt in range(3):
         if attempt == 2 or not work.started:
             start(problem, work, factors)
-        anew = attempt > 0 or factors.stale != 0 or work.pivots > 500 + 4 * work.size
+        anew = attempt > 0 or factors.stale != 0 or work.pivots > 1000 + 20 * work.size
         factors.strict, work.pivots = attempt > 0, 0 if anew else work.pivots
         if anew:  # the values are computed from nothing, so changes of bounds need no balancing
             clear(work.load, work.load_support, work.load_count)
             work.load_count = 0
         if anew and factors.sparse:
-            factorise(problem, work, factors)
+            if not (factorise(problem, work, factors) or factorise(problem, work, factors)):
+                work.settled = False
+                continue
         elif anew:
             invert(problem, work, factors)
+        for seat in range(work.size if anew else 0):
+            if work.row_at[seat] < problem.rows:
+                sort_row(problem, work, work.row_at[seat])
         outcome, far, factors.stale = PERTURBED if anew or work.new_costs else CLEAN, False, False
         for turn in range(4):
             if outcome == PERTURBED:

@@ -15,7 +15,7 @@ from pyomo_sdro.engine.lp.simplex.data import (
     Problem,
     Work,
 )
-from pyomo_sdro.engine.lp.simplex.vectors import add_load, clear, multiply_line
+from pyomo_sdro.engine.lp.simplex.vectors import add_load, clear, larger, move_in_rows, multiply_line, smaller
 
 
 @routine
@@ -28,23 +28,25 @@ def solve_load(work: Work, factors: Factors) -> None:
 
 
 @routine
-def solve_place(work: Work, factors: Factors, place: int) -> None:
+def solve_place(problem: Problem, work: Work, factors: Factors, place: int) -> None:
     """Set work.line to the inverse's row for a place."""
     if factors.sparse:
         clear(work.column, work.column_support, work.column_count)
         work.column[place], work.column_support[0], work.column_count = 1.0, place, 1
-        triangles.solve_column(work, factors)
+        triangles.solve_column(problem, work, factors)
     else:
         inverse.solve_place(work, factors, place)
 
 
 @routine
-def exchange(work: Work, factors: Factors, leaving: int, variable: int) -> None:
+def exchange(problem: Problem, work: Work, factors: Factors, leaving: int, variable: int) -> None:
     """Put the variable of work.column at the place of work.line."""
     if factors.sparse:
-        triangles.replace_column(work, factors, leaving)
+        triangles.replace_column(problem, work, factors, leaving)
     else:
         inverse.replace_column(work, factors, leaving)
+    move_in_rows(problem, work, work.basis[leaving], 0)
+    move_in_rows(problem, work, variable, 1)
     work.place[work.basis[leaving]] = -1
     work.basis[leaving], work.place[variable] = variable, leaving
     work.pivots += 1
@@ -52,10 +54,20 @@ def exchange(work: Work, factors: Factors, leaving: int, variable: int) -> None:
 
 
 @routine
+def _measure(work: Work, place: int, count: int) -> int:
+    """Note how far the variable at a place is beyond its bounds. Return the new count of suspects."""
+    variable = work.basis[place]
+    value = work.value[variable]
+    beyond = value - smaller(larger(value, work.lower[variable]), work.upper[variable])
+    infeasible = abs(beyond) > work.tolerance[variable] + 1e-13 * abs(value)
+    work.suspects[count], work.excess[place], listed = place, beyond * infeasible, work.suspected[place]
+    work.suspected[place] = listed | infeasible
+    return count + (infeasible > listed)
+
+
+@routine
 def suspect(work: Work, place: int) -> None:
-    work.suspects[work.suspect_count] = place
-    work.suspect_count += 1 - work.suspected[place]
-    work.suspected[place] = 1
+    work.suspect_count = _measure(work, place, work.suspect_count)
 
 
 @routine
@@ -64,12 +76,8 @@ def move_basics(work: Work, amount: float) -> None:
     count = work.suspect_count
     for at in range(work.column_count):
         place = work.column_support[at]
-        variable = work.basis[place]
-        work.value[variable] = value = work.value[variable] - amount * work.column[place]
-        beyond = (value < work.lower[variable]) | (value > work.upper[variable])
-        work.suspects[count] = place
-        count += beyond & (work.suspected[place] == 0)
-        work.suspected[place] |= beyond
+        work.value[work.basis[place]] -= amount * work.column[place]
+        count = _measure(work, place, count)
     work.suspect_count = count
 
 
@@ -84,7 +92,7 @@ def reprice(problem: Problem, work: Work, factors: Factors) -> None:
         count += work.column[place] != 0
     work.column_count = count
     if factors.sparse:
-        triangles.solve_column(work, factors)
+        triangles.solve_column(problem, work, factors)
     else:
         inverse.solve_column(work, factors)
     for at in range(multiply_line(problem, work)):

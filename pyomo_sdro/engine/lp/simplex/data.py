@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
-from pyomo_sdro.common.records import Record, opener
+from pyomo_sdro.common.records import Indices, Record, opener
 from pyomo_sdro.engine.lp.batch import LinearProgram
 from pyomo_sdro.graph.scaling import equilibrate
 from pyomo_sdro.graph.squares import Squares
@@ -37,25 +37,25 @@ class Problem(Record):
     width: int  # how many columns any cut can have
     first_helper: int
     square_count: int
-    row_start: IntArray  # (rows + 1,)
-    row_column: IntArray  # (entries,)
+    row_start: Indices  # (rows + 1,)
+    row_column: Indices  # (entries,)
     row_value: Array  # (entries,)
     original: Array  # (entries,) row_value in the original units
-    column_start: IntArray  # (columns + 1,) of the room for each column in `Work`
+    column_start: Indices  # (columns + 1,) of the room for each column in `Work`
     unit: Array  # (variables,) an original value is unit times the kernel's
     cost: Array  # (variables,) this and the next two in the original units, for the member being solved
     lower: Array
     upper: Array
-    cut_column: IntArray  # (width,) the shared ones first
-    position: IntArray  # (columns,) in cut_column, or -1
-    forms: IntArray  # this and the next two are the program's `Squares`
-    squares: IntArray
+    cut_column: Indices  # (width,) the shared ones first
+    position: Indices  # (columns,) in cut_column, or -1
+    forms: Indices  # this and the next two are the program's `Squares`
+    squares: Indices
     curvature: Array
-    given_rows: IntArray  # this and the next two are the `Pattern`'s
-    given_columns: IntArray
-    cost_columns: IntArray
-    entries: IntArray  # where each random coefficient stands in row_value
-    entry_rows: IntArray
+    given_rows: Indices  # this and the next two are the `Pattern`'s
+    given_columns: Indices
+    cost_columns: Indices
+    entries: Indices  # where each random coefficient stands in row_value
+    entry_rows: Indices
 
 
 class Work(Record):
@@ -69,10 +69,10 @@ class Work(Record):
     slots: int  # that have a seat
     pivots: int  # since the values and reduced costs were computed anew
     clock: int  # counts all pivots
-    seat: IntArray  # (rows + slots,) or -1
-    row_at: IntArray  # (capacity,) the row in each seat
-    basis: IntArray  # (capacity,) the variable at each place
-    place: IntArray  # (variables,) or -1
+    seat: Indices  # (rows + slots,) or -1
+    row_at: Indices  # (capacity,) the row in each seat
+    basis: Indices  # (capacity,) the variable at each place
+    place: Indices  # (variables,) or -1
     weight: Array  # (capacity,) the squared length of each row of the inverse, for steepest-edge pricing
     side: Array  # (variables,) this and the next five
     value: Array
@@ -80,39 +80,47 @@ class Work(Record):
     lower: Array
     upper: Array
     tolerance: Array  # for passing a bound
-    column_end: IntArray  # (columns,) this and the next two hold the seated rows by column
-    column_seat: IntArray  # (entries,)
+    column_end: Indices  # (columns,) this and the next two hold the seated rows by column
+    column_seat: Indices  # (entries,)
     column_value: Array  # (entries,)
-    in_columns: IntArray  # (entries,) where each entry of a seated row stands in column_value
+    in_columns: Indices  # (entries,) where each of the problem's entries stands in column_value
+    nonbasic_end: Indices  # (rows,) this and the next four hold the seated rows with their nonbasic columns first
+    row_column: Indices  # (entries,)
+    row_value: Array  # (entries,)
+    to_column: Indices  # (entries,) where each of them stands in column_value
+    to_row: Indices  # (entries,) the reverse
     cut_row: Array  # (slots, width)
-    cut_rest: IntArray  # (slots, width - shared + 1) how many positions a cut has beyond the shared ones, then which
+    cut_rest: Indices  # (slots, width - shared + 1) how many positions a cut has beyond the shared ones, then which
     cut_used: IntArray  # (slots,) the clock when each last entered or bound
     suspect_count: int
-    suspects: IntArray  # (capacity + 1,) the places that may be infeasible
-    suspected: IntArray  # (capacity,) whether each is among them
+    suspects: Indices  # (capacity + 1,) the places that may be infeasible
+    suspected: Indices  # (capacity,) whether each is among them
+    excess: Array  # (capacity,) how far the variable at each place is beyond its bound
     load_count: int
     load: Array  # (capacity,) a vector by seat, to which the inverse is applied
-    load_support: IntArray
+    load_support: Indices
     column_count: int
     column: Array  # (capacity,) a vector by place, such as the entering column
-    column_support: IntArray
+    column_support: Indices
     line_count: int
     line: Array  # (capacity,) a vector by seat, such as a row of the inverse
-    line_support: IntArray
+    line_support: Indices
     alpha: Array  # (variables,) the pivot row
-    touched: IntArray  # (variables + 1,) its support
+    touched: Indices  # (variables + 1,) its support
     across: Array  # (2, width) this and the rest are scratch
-    candidates: IntArray  # (variables,)
+    candidates: Indices  # (variables,)
     spare: Array  # (variables,)
     answer: Array  # (variables,)
     room: Array  # (variables,)
+    reach: Array  # (variables,)
 
 
 class Factors(Record):
     """The explicit inverse of a small basis, or L U D for a large one with a product of updates.
 
-    Four triangles have unit diagonals and are indexed by rank: L and U by column, then by row. Each has `room` entries
-    in `index` and `value`. The updates have as many after them.
+    A *leaf* is a row of the program whose logical was basic when the basis was factorised. It has no rank, for its
+    logical's value follows from the others' and changes none of them. Four triangles have unit diagonals and are
+    indexed by rank: L and U by column, then by row. They, the leaves and the updates each have `room` entries.
     """
 
     sparse: int
@@ -125,38 +133,46 @@ class Factors(Record):
     room: int
     updates: int
     credit: int  # the work that the updates may still cause before factorising anew is cheaper
-    seat_rank: IntArray  # (capacity,) this and the next four
-    place_rank: IntArray
-    rank_seat: IntArray
-    rank_place: IntArray
+    seat_rank: Indices  # (capacity,) this and the next four
+    place_rank: Indices
+    rank_seat: Indices
+    rank_place: Indices
     reciprocal: Array  # of D
-    start: IntArray  # (4, capacity)
+    ranks: int
+    leaf_place: Indices  # (capacity,) of the logical of each seat that is a leaf
+    leaf_row: Indices  # (capacity,) of each such place
+    leaf_start: Indices  # (capacity,) of the entries that the column at each place has in leaves
+    former_place: Indices  # (columns,) when the basis was factorised, or else a place that is never used
+    start: Indices  # (4, capacity)
     filled: IntArray  # (4, capacity) bits, for the ranks that have entries
-    index: IntArray  # (5, room)
-    value: Array  # (5, room)
-    update_start: IntArray  # (MOST_UPDATES + 1,)
-    update_place: IntArray  # (MOST_UPDATES,)
+    index: Indices  # (6, room)
+    value: Array  # (6, room)
+    source: Indices  # (2, room) the column of each entry of L and U
+    lower_end: int  # of their entries
+    upper_end: int
+    update_start: Indices  # (MOST_UPDATES + 1,)
+    update_place: Indices  # (MOST_UPDATES,)
     update_pivot: Array  # (MOST_UPDATES,) the reciprocal of a new column's pivot, or zero for a new row
     bits: IntArray  # (capacity,) this and the next three are scratch, and zero between uses
     ranked: Array  # (capacity,)
     other: Array  # (capacity,)
-    other_support: IntArray  # (capacity,)
+    other_support: Indices  # (capacity,)
     entries: int  # from here on, the basis while it is being factorised
-    entry_seat: IntArray  # (room,) this and the next four
-    entry_place: IntArray
+    entry_seat: Indices  # (room,) this and the next four
+    entry_place: Indices
     entry_value: Array
-    next_in_seat: IntArray
-    next_in_place: IntArray
-    first_in_seat: IntArray  # (capacity,) as all that follow
-    first_in_place: IntArray
-    in_seat: IntArray  # how many entries each has in places without a rank
-    in_place: IntArray
+    next_in_seat: Indices
+    next_in_place: Indices
+    first_in_seat: Indices  # (capacity,) as all that follow
+    first_in_place: Indices
+    in_seat: Indices  # how many entries each has in places without a rank
+    in_place: Indices
     single_seat_count: int
-    single_seats: IntArray  # that may have one such entry
+    single_seats: Indices  # that may have one such entry
     single_place_count: int
-    single_places: IntArray
+    single_places: Indices
     left_count: int
-    left: IntArray  # places that may have no rank yet
+    left: Indices  # places that may have no rank yet
     scanned: int  # where among them the search for a pivot goes on
     tolerated: int  # the fill at which it ends
 
@@ -221,10 +237,12 @@ def problem_of(program: LinearProgram, helpers: int, typical: Array) -> Problem:
 def work_for(problem: Problem) -> Work:
     capacity, slots, width = problem.rows + problem.slots + 1, problem.slots, problem.width
     shapes: dict[str, object] = dict.fromkeys(_arrays(Work), (capacity,))
-    by_variable = "place side value reduced lower upper alpha touched candidates spare answer room"
+    by_variable = "place side value reduced lower upper alpha touched candidates spare answer room reach"
     shapes |= dict.fromkeys(by_variable.split(), (problem.columns + capacity,))
-    shapes |= dict.fromkeys(("column_seat", "column_value", "in_columns"), problem.original.shape)
+    by_entry = "column_seat column_value in_columns row_column row_value to_column to_row"
+    shapes |= dict.fromkeys(by_entry.split(), problem.original.shape)
     shapes |= {"cut_row": (slots, width), "cut_rest": (slots, width - problem.shared + 1), "across": (2, width)}
+    shapes |= {"cut_used": (slots,), "nonbasic_end": (problem.rows,)}
     shapes |= {"column_end": (problem.columns,), "tolerance": np.full(problem.columns + capacity, PRIMAL_TOLERANCE)}
     return Work.of(**shapes, lazy=problem.rows >= LEAST_LAZY)
 
@@ -239,7 +257,8 @@ def factors_for(problem: Problem, times: int = 1) -> Factors:
     shapes |= dict.fromkeys(("update_start", "update_place", "update_pivot"), (MOST_UPDATES + 1 if capacity else 0,))
     shapes |= {"start": (4, capacity), "filled": (4, capacity), "inverse": (stride, stride)}
     shapes |= dict.fromkeys(("entry_seat", "entry_place", "entry_value", "next_in_seat", "next_in_place"), (room,))
-    shapes |= {"index": (5, room), "value": (5, room)}
+    shapes |= {"index": (6, room), "value": (6, room), "source": (2, room)}
+    shapes |= {"former_place": (problem.columns if capacity else 0,)}
     return Factors.of(**shapes, stride=stride, capacity=capacity, room=room, stale=True)
 
 

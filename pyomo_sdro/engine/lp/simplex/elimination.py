@@ -10,10 +10,10 @@ from pyomo_sdro.common.routines import routine
 from pyomo_sdro.engine.lp.simplex.data import LEAST_PIVOT, Factors, Problem, Work
 from pyomo_sdro.engine.lp.simplex.vectors import add_load, larger
 
-L, U, L_BY_ROW, U_BY_ROW, UPDATES = range(5)  # the parts of `Factors.index` and `Factors.value`
-_OPEN = -1  # in place of a rank
+L, U, L_BY_ROW, U_BY_ROW, LEAVES, UPDATES = range(6)  # the parts of `Factors.index` and `Factors.value`
+_OPEN, LEAF = -1, -2  # in place of a rank
 _NOISE = 1e-14
-_CREDIT = 8  # times the entries of the factors
+_CREDIT = 16  # times the entries of the factors
 
 
 @routine
@@ -32,27 +32,37 @@ def _append(factors: Factors, seat: int, place: int, value: float) -> None:
 
 @routine
 def _gather(problem: Problem, work: Work, factors: Factors) -> None:
-    factors.entries = factors.single_place_count = factors.single_seat_count = 0
+    """List the leaves' entries by place, and link the others."""
+    factors.entries = factors.single_place_count = factors.single_seat_count = factors.left_count = 0
     for at in range(work.size):
         factors.first_in_seat[at] = factors.first_in_place[at] = factors.seat_rank[at] = factors.place_rank[at] = _OPEN
         factors.in_seat[at] = factors.in_place[at] = 0
+    for column in range(problem.columns):
+        factors.former_place[column] = work.place[column] if work.place[column] >= 0 else factors.capacity - 1
     for place in range(work.size):
-        variable = work.basis[place]
-        if variable >= problem.columns:
-            _append(factors, work.seat[variable - problem.columns], place, -1.0)
+        row = work.basis[place] - problem.columns
+        if 0 <= row < problem.rows:
+            factors.seat_rank[work.seat[row]] = factors.place_rank[place] = LEAF
+            factors.leaf_place[work.seat[row]], factors.leaf_row[place] = place, row
+    end = LEAVES * factors.room  # which is more than the program has entries
+    for place in range(work.size):
+        factors.leaf_start[place] = end
+        if factors.place_rank[place] == LEAF:
             continue
-        add_load(problem, work, variable, 1.0)
+        add_load(problem, work, work.basis[place], 1.0)
         for at in range(work.load_count):
             seat = work.load_support[at]
-            if abs(work.load[seat]) > _NOISE:
+            if factors.seat_rank[seat] == LEAF:
+                factors.index[end], factors.value[end], end = factors.leaf_place[seat], work.load[seat], end + 1
+            elif abs(work.load[seat]) > _NOISE:
                 _append(factors, seat, place, work.load[seat])
             work.load[seat] = 0.0
-        work.load_count = 0
-    for at in range(work.size):
-        _note_place(factors, at)
-        _note_seat(factors, at)
-        factors.left[at] = at
-    factors.left_count, factors.scanned, factors.tolerated = work.size, 0, 1
+        factors.left[factors.left_count], work.load_count = place, 0
+        factors.left_count += 1
+        _note_place(factors, place)
+    for seat in range(work.size):
+        _note_seat(factors, seat)
+    factors.leaf_start[work.size], factors.scanned, factors.tolerated, factors.ranks = end, 0, 1, factors.left_count
 
 
 @routine
@@ -204,41 +214,46 @@ def _finish(factors: Factors, size: int, triangle: int) -> None:
         for entry in range(start[rank], start[rank + 1]):
             by_row[index[entry]] -= 1
             index[by_row[index[entry]]], value[by_row[index[entry]]] = rank, value[entry]
+            factors.source[entry] = rank
+
+
+@routine
+def _repair(problem: Problem, work: Work, factors: Factors) -> None:
+    """Give the places without a pivot to the logicals of the seats without one."""
+    seat = 0
+    for place in range(work.size):
+        if factors.place_rank[place] == _OPEN:
+            work.place[work.basis[place]] = -1
+    for place in range(work.size):
+        if factors.place_rank[place] == _OPEN:
+            while factors.seat_rank[seat] != _OPEN:
+                seat += 1
+            logical, seat = problem.columns + work.row_at[seat], seat + 1
+            work.basis[place], work.place[logical], work.weight[place] = logical, place, 1.0
+    factors.stale = True
 
 
 @routine
 def factorise(problem: Problem, work: Work, factors: Factors) -> bool:
-    """Return whether the basis is as it was. A dependent column gives its place to a logical."""
+    """Return whether there are factors. If not, dependent columns have left the basis, or there is no room."""
     factors.start[L * factors.capacity], factors.start[U * factors.capacity] = L * factors.room, U * factors.room
     _gather(problem, work, factors)
     rank = 0
-    while rank < work.size and not factors.starved:
+    while rank < factors.ranks and not factors.starved:
         pivot = _single(factors)
-        pivot = pivot if pivot >= 0 else _sparsest(factors, work.size - rank)
+        pivot = pivot if pivot >= 0 else _sparsest(factors, factors.ranks - rank)
         if pivot < 0:
             break
         _rank(factors, rank, factors.entry_seat[pivot], factors.entry_place[pivot], factors.entry_value[pivot])
         _divide(factors, rank, pivot)
         _eliminate(factors, rank)
         rank += 1
-    if factors.starved:  # only the logicals' basis is left
-        rank = 0
-        for at in range(work.size):
-            factors.seat_rank[at] = factors.place_rank[at] = _OPEN
-    whole, seat = rank == work.size, 0
-    for place in range(0 if whole else work.size):
-        if factors.place_rank[place] < 0:
-            work.place[work.basis[place]] = -1
-    for place in range(0 if whole else work.size):
-        if factors.place_rank[place] < 0:
-            while factors.seat_rank[seat] >= 0:
-                seat += 1
-            logical = problem.columns + work.row_at[seat]
-            work.basis[place], work.place[logical], work.weight[place] = logical, place, 1.0
-            _rank(factors, rank, seat, place, -1.0)
-            rank += 1
+    if rank < factors.ranks or factors.starved:
+        _repair(problem, work, factors)
+        return False
+    factors.lower_end, factors.upper_end = factors.start[rank], factors.start[factors.capacity + rank]
     factors.credit, factors.updates, factors.stale = _CREDIT * (work.size + factors.entries), 0, False
     for triangle in range(2):
-        _finish(factors, work.size, triangle)
+        _finish(factors, factors.ranks, triangle)
     factors.update_start[0] = UPDATES * factors.room
-    return whole
+    return True

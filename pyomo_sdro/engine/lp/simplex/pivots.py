@@ -31,20 +31,16 @@ from pyomo_sdro.engine.lp.simplex.vectors import add_load, larger, multiply_line
 @routine
 def _choose_leaving(work: Work) -> tuple[int, float]:
     """The place with the steepest infeasibility, and how far its variable is beyond its bound."""
-    leaving, excess, best, kept = -1, 0.0, 0.0, 0
+    leaving, best, kept = -1, 0.0, 0
     for at in range(work.suspect_count):
         place = work.suspects[at]
-        variable = work.basis[place]
-        value, lower, upper = work.value[variable], work.lower[variable], work.upper[variable]
-        beyond = value - smaller(larger(value, lower), upper)
-        infeasible = abs(beyond) > work.tolerance[variable] + 1e-13 * abs(value)
-        work.suspects[kept], work.suspected[place] = place, infeasible
-        kept += infeasible
-        score = infeasible * beyond * beyond / larger(work.weight[place], 1e-12)
-        if score > best:
-            leaving, excess, best = place, beyond, score
+        square, weight = work.excess[place] * work.excess[place], larger(work.weight[place], 1e-12)
+        work.suspects[kept], work.suspected[place] = place, square > 0
+        kept += square > 0
+        if square > best * weight:
+            leaving, best = place, square / weight
     work.suspect_count = kept
-    return leaving, excess
+    return leaving, work.excess[leaving] if leaving >= 0 else 0.0
 
 
 @routine
@@ -57,16 +53,17 @@ def _list_candidates(work: Work, touched: int, excess: float) -> int:
         side = math.copysign(1.0, rate) if side == FREE else side
         rate, gap = side * rate, side * work.reduced[variable]
         if smaller(rate - LEAST_PIVOT, stop * rate - gap) > 0:  # one branch, which is seldom taken
-            gap = larger(gap, 0.0)
-            work.candidates[count], size[count], ratio[count] = variable, rate, gap / rate
+            gap, reciprocal = larger(gap, 0.0), 1 / rate
+            work.candidates[count], size[count], ratio[count] = variable, rate, gap * reciprocal
+            work.reach[count] = reach = (gap + DUAL_TOLERANCE) * reciprocal
             work.room[count] = room = rate * (work.upper[variable] - work.lower[variable])
             count += 1
-            stop = smaller(stop, (gap + DUAL_TOLERANCE) / rate + 1e100 * (room < abs(excess)))
+            stop = smaller(stop, reach + 1e100 * (room < abs(excess)))
     kept = 0
     for at in range(count):
         own = ratio[at]
         work.candidates[kept], work.room[kept] = work.candidates[at], work.room[at]
-        size[kept], ratio[kept] = size[at], own
+        size[kept], ratio[kept], work.reach[kept] = size[at], own, work.reach[at]
         kept += own <= stop
     return kept
 
@@ -82,7 +79,7 @@ def _choose_entering(problem: Problem, work: Work, count: int, excess: float) ->
     while count:
         bound, first, least = np.inf, 0, np.inf
         for at in range(count):
-            bound = smaller(bound, ratio[at] + DUAL_TOLERANCE / size[at])
+            bound = smaller(bound, work.reach[at])
             first, least = at if ratio[at] < least else first, smaller(ratio[at], least)
         best, largest, roomiest, most, capacity = first, 0.0, first, 0.0, 0.0
         for at in range(count):
@@ -105,7 +102,7 @@ def _choose_entering(problem: Problem, work: Work, count: int, excess: float) ->
                 work.value[variable], work.side[variable] = value, -work.side[variable]
             else:
                 candidates[kept], ratio[kept], size[kept], room[kept] = variable, ratio[at], size[at], room[at]
-                kept += 1
+                work.reach[kept], kept = work.reach[at], kept + 1
         count = kept
     return -1
 
@@ -113,7 +110,7 @@ def _choose_entering(problem: Problem, work: Work, count: int, excess: float) ->
 @routine
 def _pivot(problem: Problem, work: Work, factors: Factors, leaving: int, excess: float) -> float:
     """Return the step of the duals, or NaN if no variable can enter."""
-    solve_place(work, factors, leaving)
+    solve_place(problem, work, factors, leaving)
     touched, out = multiply_line(problem, work), work.basis[leaving]
     entering = _choose_entering(problem, work, _list_candidates(work, touched, excess), excess)
     pivot = work.alpha[entering] if entering >= 0 else 1.0
@@ -140,7 +137,7 @@ def _pivot(problem: Problem, work: Work, factors: Factors, leaving: int, excess:
     work.side[out] = HELD if work.lower[out] == work.upper[out] else AT_UPPER if excess > 0 else AT_LOWER
     if entering >= problem.columns + problem.rows:
         work.cut_used[entering - problem.columns - problem.rows] = work.clock
-    exchange(work, factors, leaving, entering)
+    exchange(problem, work, factors, leaving, entering)
     suspect(work, leaving)
     return step
 

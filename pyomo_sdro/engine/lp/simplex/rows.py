@@ -7,7 +7,7 @@ from pyomo_sdro.common.routines import routine
 from pyomo_sdro.engine.lp.simplex import inverse, triangles
 from pyomo_sdro.engine.lp.simplex.basis import suspect
 from pyomo_sdro.engine.lp.simplex.data import HELD, PRIMAL_TOLERANCE, Factors, Problem, Work
-from pyomo_sdro.engine.lp.simplex.vectors import add, clear
+from pyomo_sdro.engine.lp.simplex.vectors import add, clear, sort_row
 
 
 @routine
@@ -21,6 +21,7 @@ def give_seat(problem: Problem, work: Work, factors: Factors, row: int) -> None:
             end = work.in_columns[entry] = work.column_end[problem.row_column[entry]]
             work.column_seat[end], work.column_value[end] = seat, problem.row_value[entry]
             work.column_end[problem.row_column[entry]] = end + 1
+        sort_row(problem, work, row)
     if seat >= factors.stride and not factors.sparse:
         factors.sparse = factors.stale = True
     if factors.sparse:

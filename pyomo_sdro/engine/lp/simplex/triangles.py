@@ -3,12 +3,14 @@
 A vector's nonzeros are marked in words of 32 bits, so a solve meets them in order and spends no time on the zeros.
 """
 
-from pyomo_sdro.common.arrays import Array, IntArray
-from pyomo_sdro.common.records import after, highest_bit, lowest_bit
+from pyomo_sdro.common.arrays import Array
+from pyomo_sdro.common.records import Indices, after, highest_bit, lowest_bit
 from pyomo_sdro.common.routines import routine
-from pyomo_sdro.engine.lp.simplex.data import MOST_UPDATES, TINY, ZERO, Factors, Work
-from pyomo_sdro.engine.lp.simplex.elimination import L_BY_ROW, U_BY_ROW, UPDATES, L, U
+from pyomo_sdro.engine.lp.simplex.data import MOST_UPDATES, TINY, ZERO, Factors, Problem, Work
+from pyomo_sdro.engine.lp.simplex.elimination import L_BY_ROW, LEAF, U_BY_ROW, UPDATES, L, U
 from pyomo_sdro.engine.lp.simplex.vectors import add, clear
+
+_SPREAD = 25  # entries that can be taken blindly, in the time that one nonzero of a right-hand side takes otherwise
 
 
 @routine
@@ -32,11 +34,12 @@ def _sweep(factors: Factors, size: int, triangle: int, upwards: bool) -> None:
 
 
 @routine
-def _solve(factors: Factors, size: int, forward: bool, result: Array, support: IntArray) -> int:
-    """Solve with both triangles, and move factors.ranked to places or else to seats. Return the count."""
+def _solve(factors: Factors, forward: bool, result: Array, support: Indices, count: int) -> int:
+    """Solve with both triangles, and move factors.ranked to places or else to seats. Return the new count."""
+    size = factors.ranks
     _sweep(factors, size, L if forward else U_BY_ROW, True)
     _sweep(factors, size, U if forward else L_BY_ROW, False)
-    ranked, target, count = factors.ranked, factors.rank_place if forward else factors.rank_seat, 0
+    ranked, target = factors.ranked, factors.rank_place if forward else factors.rank_seat
     for word in range((size + 31) >> 5):
         marked, factors.bits[word] = factors.bits[word], 0
         while marked:
@@ -48,7 +51,21 @@ def _solve(factors: Factors, size: int, forward: bool, result: Array, support: I
 
 
 @routine
-def _apply_update(factors: Factors, update: int, forward: bool, vector: Array, support: IntArray, count: int) -> int:
+def _solve_all(factors: Factors, result: Array) -> None:
+    """As `_solve` forward, for a result with many nonzeros. It takes every entry, and so has no branch to guess."""
+    ranked, index, value, source = factors.ranked, factors.index, factors.value, factors.source
+    for entry in range(L * factors.room, factors.lower_end):
+        ranked[index[entry]] -= value[entry] * ranked[source[entry]]
+    for entry in range(factors.upper_end - 1, U * factors.room - 1, -1):
+        ranked[index[entry]] -= value[entry] * ranked[source[entry]]
+    for rank in range(factors.ranks):
+        result[factors.rank_place[rank]], ranked[rank] = ranked[rank] * factors.reciprocal[rank], 0.0
+    for word in range((factors.ranks + 31) >> 5):
+        factors.bits[word] = 0
+
+
+@routine
+def _apply_update(factors: Factors, update: int, forward: bool, vector: Array, support: Indices, count: int) -> int:
     """A new column spreads one entry over the others and a new row gathers them, or the reverse when transposed."""
     first, last = factors.update_start[update], factors.update_start[update + 1]
     place, pivot = factors.update_place[update], factors.update_pivot[update]
@@ -70,42 +87,87 @@ def _apply_update(factors: Factors, update: int, forward: bool, vector: Array, s
 
 
 @routine
-def _solve_forward(
-    work: Work, factors: Factors, vector: Array, given: IntArray, count: int, result: Array, support: IntArray
-) -> int:
-    for at in range(count):
-        rank = factors.seat_rank[given[at]]
-        factors.ranked[rank] = vector[given[at]]
-        factors.bits[rank >> 5] |= 1 << (rank & 31)
-    count = _solve(factors, work.size, True, result, support)
-    for update in range(factors.updates):
-        count = _apply_update(factors, update, True, result, support, count)
-    return count
+def _mark(factors: Factors, rank: int, amount: float) -> None:
+    factors.ranked[rank] += amount
+    factors.bits[rank >> 5] |= 1 << (rank & 31)
 
 
 @routine
 def solve_load(work: Work, factors: Factors) -> None:
     column, support, kept = work.column, work.column_support, 0
     clear(column, support, work.column_count)
-    for at in range(_solve_forward(work, factors, work.load, work.load_support, work.load_count, column, support)):
+    for at in range(work.load_count):
+        seat = work.load_support[at]
+        if factors.seat_rank[seat] != LEAF:
+            _mark(factors, factors.seat_rank[seat], work.load[seat])
+    count = ranked = _solve(factors, True, column, support, 0)
+    for at in range(work.load_count):
+        seat = work.load_support[at]
+        if factors.seat_rank[seat] == LEAF:
+            count = add(column, support, count, factors.leaf_place[seat], -work.load[seat])
+        work.load[seat] = 0.0
+    for at in range(ranked):
+        place = support[at]
+        for entry in range(factors.leaf_start[place], factors.leaf_start[place + 1]):
+            count = add(column, support, count, factors.index[entry], factors.value[entry] * column[place])
+    for update in range(factors.updates):
+        count = _apply_update(factors, update, True, column, support, count)
+    for at in range(count):
         place = support[at]
         support[kept], column[place] = place, column[place] * (abs(column[place]) > ZERO)
         kept += column[place] != 0
-    clear(work.load, work.load_support, work.load_count)
     work.load_count, work.column_count = 0, kept
 
 
 @routine
-def solve_column(work: Work, factors: Factors) -> None:
-    column, support, count = work.column, work.column_support, work.column_count
+def solve_column(problem: Problem, work: Work, factors: Factors) -> None:
+    column, support, count, leaves = work.column, work.column_support, work.column_count, 0
+    clear(work.line, work.line_support, work.line_count)
     for update in range(factors.updates - 1, -1, -1):
         count = _apply_update(factors, update, False, column, support, count)
     for at in range(count):
-        rank = factors.place_rank[support[at]]
-        factors.ranked[rank], column[support[at]] = column[support[at]] * factors.reciprocal[rank], 0.0
-        factors.bits[rank >> 5] |= 1 << (rank & 31)
-    clear(work.line, work.line_support, work.line_count)
-    work.column_count, work.line_count = 0, _solve(factors, work.size, False, work.line, work.line_support)
+        place = support[at]
+        value, column[place], rank = column[place], 0.0, factors.place_rank[place]
+        if rank != LEAF:
+            _mark(factors, rank, value * factors.reciprocal[rank])
+        elif abs(value) > ZERO:
+            row = factors.leaf_row[place]
+            work.line[work.seat[row]], work.line_support[leaves], leaves = -value, work.seat[row], leaves + 1
+            for entry in range(problem.row_start[row], problem.row_start[row + 1]):
+                if factors.former_place[problem.row_column[entry]] < factors.capacity - 1:
+                    rank = factors.place_rank[factors.former_place[problem.row_column[entry]]]
+                    _mark(factors, rank, value * problem.row_value[entry] * factors.reciprocal[rank])
+    work.column_count, work.line_count = 0, _solve(factors, False, work.line, work.line_support, leaves)
+
+
+@routine
+def _solve_line(problem: Problem, work: Work, factors: Factors) -> None:
+    """Set factors.other to the inverse times work.line, which is right only in the support of work.column."""
+    result = factors.other
+    for at in range(work.line_count):
+        seat = work.line_support[at]
+        if factors.seat_rank[seat] != LEAF:
+            _mark(factors, factors.seat_rank[seat], work.line[seat])
+    if _SPREAD * work.line_count > factors.entries + factors.ranks:
+        _solve_all(factors, result)
+    else:
+        _solve(factors, True, result, factors.other_support, 0)
+    for at in range(work.column_count + factors.updates):
+        place = work.column_support[at] if at < work.column_count else factors.update_place[at - work.column_count]
+        if factors.place_rank[place] == LEAF:
+            row = factors.leaf_row[place]
+            total = -work.line[work.seat[row]]
+            for entry in range(problem.row_start[row], problem.row_start[row + 1]):
+                total += problem.row_value[entry] * result[factors.former_place[problem.row_column[entry]]]
+            result[place] = total
+    for update in range(factors.updates):
+        place, pivot = factors.update_place[update], factors.update_pivot[update]
+        if pivot == 0:
+            _apply_update(factors, update, True, result, factors.other_support, 0)
+        elif result[place] != 0:
+            result[place] = factor = result[place] * pivot
+            for entry in range(factors.update_start[update], factors.update_start[update + 1]):
+                result[factors.index[entry]] += factor * factors.value[entry]
 
 
 @routine
@@ -126,18 +188,18 @@ def _store_update(work: Work, factors: Factors, place: int, pivot: float, sign: 
 
 
 @routine
-def replace_column(work: Work, factors: Factors, leaving: int) -> None:
+def replace_column(problem: Problem, work: Work, factors: Factors, leaving: int) -> None:
     """The weights follow Forrest and Goldfarb, "Steepest-edge simplex algorithms for linear programming"."""
     reciprocal, length, products = 1 / work.column[leaving], 0.0, factors.other
     for at in range(work.line_count):
         length += work.line[work.line_support[at]] ** 2
-    support = factors.other_support
-    count = _solve_forward(work, factors, work.line, work.line_support, work.line_count, products, support)
+    _solve_line(problem, work, factors)
     for at in range(work.column_count):
         place = work.column_support[at]
         ratio = work.column[place] * reciprocal
         work.weight[place] = max(work.weight[place] + ratio * (ratio * length - 2 * products[place]), 1e-4)
-    clear(products, support, count)
+    for place in range(work.size):
+        products[place] = 0.0
     work.weight[leaving] = length * reciprocal * reciprocal
     _store_update(work, factors, leaving, reciprocal, -1.0)
 
@@ -145,11 +207,14 @@ def replace_column(work: Work, factors: Factors, leaving: int) -> None:
 @routine
 def add_seat(work: Work, factors: Factors) -> None:
     """The last seat and place are new. They get the last rank."""
-    last = work.size - 1
-    factors.seat_rank[last] = factors.place_rank[last] = factors.rank_seat[last] = factors.rank_place[last] = last
-    factors.reciprocal[last] = -1.0
-    for triangle in range(0 if last & 31 else 4):
-        factors.filled[triangle * factors.capacity + (last >> 5)] = 0
+    last, rank = work.size - 1, factors.ranks
+    if factors.stale:
+        return
+    factors.seat_rank[last] = factors.place_rank[last] = rank
+    factors.rank_seat[rank] = factors.rank_place[rank] = last
+    factors.reciprocal[rank], factors.leaf_start[last + 1], factors.ranks = -1.0, factors.leaf_start[last], rank + 1
+    for triangle in range(0 if rank & 31 else 4):
+        factors.filled[triangle * factors.capacity + (rank >> 5)] = 0
 
 
 @routine
