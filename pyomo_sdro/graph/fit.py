@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.errors import DataError
+from pyomo_sdro.processes.records import SavedFit
 from pyomo_sdro.processes.regression import Regression, Season, shifted
 
 
@@ -45,11 +46,17 @@ class Recursion:
 
 @dataclass(frozen=True)
 class Fit:
-    digest: str  # of all histories and settings
+    processes: tuple[SavedFit, ...]
     value_names: tuple[tuple[str, ...], ...]  # by stage, the random vector's names where it holds values
     recursions: tuple[Recursion, ...]
     scales: tuple[Array, ...] | None  # by stage, the units of the nodes' values in which a chain was clustered
     latest: dict[str, float]  # the histories' last rows, by column
+    overruled: tuple[str, ...] = ()  # the processes whose fit is a policy's, and differs from the model's own
+
+    @property
+    def digest(self) -> str:
+        """Of all histories and settings."""
+        return " ".join(sorted(process.digest for process in self.processes))
 
     def values(self, points: list[Array], stages: list[int], state: Array) -> list[Array]:
         """The points of paths through these stages from this state, with values in the place of shocks."""

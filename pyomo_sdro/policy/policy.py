@@ -33,6 +33,7 @@ from pyomo_sdro.policy.reordering import in_present_order
 from pyomo_sdro.policy.rollout import roll_out
 from pyomo_sdro.policy.simulation import Simulation
 from pyomo_sdro.policy.snapshot import Snapshot, plan_of, pools_of
+from pyomo_sdro.processes.records import Kept, from_record
 
 __all__ = ["Decision", "FutureCost", "Policy", "load_policy"]
 
@@ -202,8 +203,11 @@ def load_policy(path: PathLike, model: Any) -> Policy:
     """Read a saved policy, for a model with the same stages, variables and random values.
 
     If the model's data have changed, the policy still decides, with its old future costs, and a warning says so.
+    It keeps the processes that it was fitted with, whatever history the model's are fitted to.
     """
-    snapshot, graph = storage.read(path), sources.graph_of(model)
+    snapshot = storage.read(path)
+    fits = tuple(map(from_record, (snapshot.signature or {}).get("processes", ())))
+    graph = sources.graph_of(model, Kept(fits, always=True))
     if graph is None:
         raise PolicyError(f"load_policy(path, model) needs the Pyomo model, not {type(model).__name__}.")
     present = signature.signature(prepared := prepare(graph))
@@ -211,6 +215,12 @@ def load_policy(path: PathLike, model: Any) -> Policy:
     saved = snapshot.signature or {}
     if difference := signature.other_structure(saved, present):
         raise PolicyError(f"The policy in {path} is for another model: {difference}.")
+    if graph.fit is not None and graph.fit.overruled:
+        message = (
+            f"The policy in {path} keeps its own fit of {listing(list(graph.fit.overruled))}, which differs from the "
+            "model's. Its first stage is still the last row of the old history. Solve anew to use the new fit."
+        )
+        warnings.warn(message, SdroWarning, stacklevel=2)
     if changes := signature.other_data(saved, present):
         message = f"Since the policy in {path} was solved, these have changed: {listing(changes)}."
         warnings.warn(f"{message} Its future costs are the old ones.", SdroWarning, stacklevel=2)

@@ -16,12 +16,13 @@ from pyomo_sdro.graph.paths import Scenarios, Start, drawn, listed
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
 from pyomo_sdro.policy.reading.arguments import known_values, random_names
 from pyomo_sdro.policy.reading.nodes import located
+from pyomo_sdro.processes.records import Kept
 
 _MOST_PATHS = 1_000_000  # that are listed
 
 
 @singledispatch
-def graph_of(model: Any) -> PolicyGraph | None:
+def graph_of(model: Any, kept: Kept | None = None) -> PolicyGraph | None:
     """The policy graph of a model, if it is one. The `transform` package registers Pyomo's."""
     return model if isinstance(model, PolicyGraph) else None
 

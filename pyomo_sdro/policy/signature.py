@@ -51,7 +51,8 @@ def signature(prepared: Prepared) -> Signature:
         for place, (stage, lifted) in enumerate(zip(graph.stages, prepared.graph.stages, strict=True))
     ]
     found = {"sense": graph.sense, "units": _digest(*units.columns, *units.rows, units.cost), "stages": stages}
-    found |= {} if graph.fit is None else {"fit": graph.fit.digest}
+    if graph.fit is not None:
+        found |= {"fit": graph.fit.digest, "processes": [process.record() for process in graph.fit.processes]}
     return found if graph.cycle is None else found | {"cycle": asdict(graph.cycle)}
 
 

@@ -18,6 +18,7 @@ from pyomo_sdro.engine.lp.cut_pool import Cuts
 from pyomo_sdro.errors import FormatError, SdroError, TooLargeError
 from pyomo_sdro.policy.signature import Signature
 from pyomo_sdro.policy.snapshot import NodeCuts, Origin, Snapshot
+from pyomo_sdro.processes.records import from_record
 
 FORMAT, VERSION = "pyomo-sdro policy", 2
 _MOST_BYTES = 2**31  # unpacked
@@ -134,6 +135,8 @@ def _parsed(manifest: dict[str, Any], numbers: Array) -> Snapshot:
     stages = model["stages"]
     _require(model["sense"] in (1, -1) and isinstance(model["units"], str), "model")
     _require(isinstance(model.get("cycle", {}), dict), "cycle")
+    for record in model.get("processes", ()):
+        from_record(record)
     for stage in stages:
         lists = [stage[key] for key in ("variables", "state", "random", "nodes", "criteria")]
         texts = [

@@ -13,6 +13,7 @@ from pyomo.opt.results.solution import SolutionSet
 from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.errors import OptionError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.processes.records import Kept
 from pyomo_sdro.solvers import report
 from pyomo_sdro.solvers.conventions import logging_to, parsed, translated
 from pyomo_sdro.solvers.options import checked
@@ -45,8 +46,9 @@ class Solver:
             if time.monotonic() > started + given.get("time_limit", math.inf) + _GRACE:
                 raise Stopped("time_limit")
 
+        fit = given["resume"]._prepared.declared.fit if given.get("resume") is not None else None
         try:
-            decomposed = decomposition(model, check)
+            decomposed = decomposition(model, check, None if fit is None else Kept(fit.processes))
         except Stopped:
             return report.unstarted(self.name, started)
         reading = time.monotonic() - started

@@ -13,6 +13,7 @@ from pyomo_sdro.graph.policy_graph import PolicyGraph, Return
 from pyomo_sdro.graph.stage import StageProblem
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.policy.scenarios import graph_of
+from pyomo_sdro.processes.records import Kept
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.randomness import Randomness
 from pyomo_sdro.transform.returning import require_contraction, require_distinct
@@ -35,11 +36,11 @@ def decompose(model: Any) -> PolicyGraph:
     return decomposition(model).graph
 
 
-def decomposition(model: Any, check: Callable[[], None] = lambda: None) -> Decomposition:
+def decomposition(model: Any, check: Callable[[], None] = lambda: None, kept: Kept | None = None) -> Decomposition:
     """`check` is called often, and may raise to end the work."""
     with PauseGC():
         layout = Layout(model, check)
-        randomness = Randomness(layout)
+        randomness = Randomness(layout, kept or Kept())
         # Nothing is learnt between the variables outside every stage and a first stage that is not random.
         cycle = layout.cycle
         staging = Staging(layout, merged=not randomness.is_random(1) and (cycle is None or cycle.start > 1))
@@ -88,4 +89,6 @@ def _warn_of_unused(layout: Layout, seen: set[int]) -> None:
         warnings.warn(message, SdroWarning, stacklevel=4)
 
 
-graph_of.register(BlockData, decompose)
+@graph_of.register(BlockData)
+def _graph_of(model: Any, kept: Kept | None = None) -> PolicyGraph:
+    return decomposition(model, kept=kept).graph

@@ -24,6 +24,7 @@ from pyomo_sdro.modeling.measures import RiskMeasure
 from pyomo_sdro.modeling.process import Process, Situation
 from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.modeling.sets import AmbiguitySet
+from pyomo_sdro.processes.records import Kept
 from pyomo_sdro.transform.histories import Lagging, columns_of, require_use
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.node_values import NodeValues, read_values, with_node_noise
@@ -67,9 +68,9 @@ class StageRandomness:
 
 
 class Randomness:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, kept: Kept) -> None:
         self._layout, places = layout, range(len(layout.stages) + 1)
-        processes = layout.processes()
+        processes = [each._with(kept) if isinstance(each, Fitted) else each for each in layout.processes()]
         regressions = [process for process in processes if isinstance(process, Autoregression)]
         self._fitted = [process for process in processes if isinstance(process, Fitted)]
         self.stages = [StageRandomness(layout, place, regressions) for place in places]
@@ -177,8 +178,9 @@ class Randomness:
             for process in self._fitted
             for label, value in zip(process.columns, process.history.values[-1], strict=True)
         }
-        digest = " ".join(sorted(process.digest for process in self._fitted))
-        return replace(graph, fit=Fit(digest, names, tuple(recursions), scales, latest))
+        saved = tuple(process._saved() for process in self._fitted)
+        overruled = tuple(process.name for process in self._fitted if process._overruled)
+        return replace(graph, fit=Fit(saved, names, tuple(recursions), scales, latest, overruled))
 
     def _shared_values_of(self, node: Situation, place: int) -> NodeValues:
         """A state of a chain is read once for all stages whose RandomVars have just the local names that it gives."""

@@ -15,6 +15,7 @@ from pyomo_sdro import (
     PolicyError,
     RandomVar,
     ScenarioTree,
+    SdroWarning,
     Stage,
     TotalVariation,
     UnsupportedError,
@@ -242,7 +243,7 @@ def test_what_a_fit_cannot_serve_is_refused_by_name():
 
 
 @pytest.mark.parametrize("fit", [Autoregression.fit, lambda history: MarkovChain.fit(history, 3)])
-def test_a_saved_policy_opens_only_with_its_own_fit(fit, tmp_path):
+def test_a_saved_policy_keeps_its_fit(fit, tmp_path):
     def model(seed):
         m = reservoir(3)
         m.process = fit(series(12, seed))
@@ -253,11 +254,50 @@ def test_a_saved_policy_opens_only_with_its_own_fit(fit, tmp_path):
     again = load_policy(tmp_path / "policy", model(0))
     assert again.simulate(paths).costs == pytest.approx(results.policy.simulate(paths).costs)
     assert solve(model(0), "sddp", resume=again, iteration_limit=1).bound == pytest.approx(results.bound)
-    for use in (lambda m: load_policy(tmp_path / "policy", m), lambda m: solve(m, resume=again)):
-        with pytest.raises(PolicyError, match="same history"):
-            use(model(1))
+    with pytest.warns(SdroWarning, match="keeps its own fit of process"):
+        kept = load_policy(tmp_path / "policy", other := model(1))
+    for given in (paths, "all"):
+        assert kept.simulate(given).costs == pytest.approx(results.policy.simulate(given).costs)
+    assert other.process.history.values[:, 0].tolist() == series(12, 1).tolist()
+    with pytest.raises(PolicyError, match="same history"):
+        solve(other, resume=kept)
     write_sof(model(0), tmp_path / "model.sof.json")
     assert solve(read_sof(tmp_path / "model.sof.json"), "extensive").objective == pytest.approx(results.bound)
+
+
+TWO_COLUMNS = [
+    lambda history: Autoregression.fit(history, order=2),
+    lambda history: Autoregression.fit(history, period=2, positive=True),
+    lambda history: MarkovChain.fit(history, 2, period=2),
+]
+
+
+def two_rivers(fit, history):
+    def month(b, t):
+        b.inflow, b.storage = RandomVar(["north", "south"]), pyo.Var(bounds=(0, 60))
+        b.bought = pyo.Var(bounds=(0, None))
+        water = (m.month[t - 1].storage if t else 0) + b.inflow["north"] + b.inflow["south"] / 1000
+        b.balance = pyo.Constraint(expr=b.storage <= water + b.bought - 70)
+        b.cost = pyo.Objective(expr=(1 + t) * b.bought)
+
+    m = pyo.ConcreteModel()
+    m.month = Stage(range(3), rule=month)
+    m.rivers = fit(history)
+    return m
+
+
+@pytest.mark.parametrize("fit", TWO_COLUMNS)
+def test_a_fit_that_differs_by_rounding_loads_and_resumes(fit, tmp_path):
+    history = pd.DataFrame({"south": 1000 * series(14, 2), "north": series(14, 3)})
+    results = solve(two_rivers(fit, history), "nested_benders", tolerance=1e-7)
+    results.policy.save(tmp_path / "policy")
+    m = two_rivers(fit, (history * (1 + 1e-15))[["north", "south"]])
+    again = load_policy(tmp_path / "policy", m)
+    assert again.simulate(20).costs == pytest.approx(results.policy.simulate(20).costs)
+    assert solve(m, "sddp", resume=again, iteration_limit=1).bound == pytest.approx(results.bound)
+    history.loc[5, "north"] += 0.01
+    with pytest.raises(PolicyError, match="same history"):
+        solve(two_rivers(fit, history), "sddp", resume=again)
 
 
 def timed(prices):

@@ -1,5 +1,6 @@
 """What the fitted processes have in common."""
 
+import copy
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,6 +14,7 @@ from pyomo_sdro.graph.outcomes import MOST_NUMBERS
 from pyomo_sdro.modeling.process import Process
 from pyomo_sdro.processes.clusters import Clusters
 from pyomo_sdro.processes.history import History, whole_number
+from pyomo_sdro.processes.records import Kept, SavedFit
 from pyomo_sdro.processes.regression import Regression
 
 
@@ -21,6 +23,7 @@ class Fitted(Process):
 
     estimate: Clusters | Regression
     digest: str  # of the history and the settings
+    _overruled = False  # whether a policy's fit has taken the place of a different one
 
     @property
     def history(self) -> History:
@@ -53,6 +56,17 @@ class Fitted(Process):
         Return the Matplotlib axes.
         """
         return drawing.draw(self, column, ax)
+
+    def _saved(self) -> SavedFit:
+        return SavedFit(self.name, self.digest, self.estimate)
+
+    def _with(self, kept: Kept) -> "Fitted":
+        """A copy with the kept fit that stands for this one, if there is such a fit."""
+        if (fit := kept.instead_of(own := self._saved())) is None:
+            return self
+        twin = copy.copy(self)
+        twin.estimate, twin.digest, twin._overruled = fit.estimate, fit.digest, not fit.equals(own)
+        return twin
 
     def require_whole_seasons(self, length: int) -> None:
         """Refuse a cycle of this many stages if it would return in another season."""
