@@ -95,3 +95,25 @@ def coverage(folder: Path) -> Table:
             "pessimistic gap covers the true gap",
         )
         yield {"solver": solver, **{claim: f"{share:.1%}" for claim, share in zip(claims, held, strict=True)}}
+
+
+def sample_size(folder: Path) -> Table:
+    """How far one decision for retail is from the best, at the published sample size and at the one that `sd` draws.
+
+    Each row has 20 seeds. All costs are means over the same 30,000 paths, and the best is from a sample of 30,000.
+    """
+    model = instance(folder, "retail")
+
+    def cost(results: sdro.Results) -> float:
+        return results.policy.simulate(30_000, seed=1, variables=[]).estimate.mean
+
+    best = cost(solve("lshaped", model, samples=30_000, tolerance=1e-6))
+    for label, limit in (("published size", COMPROMISE["retail"][2]), ("in-sample rule", None)):
+        runs = [solve("sd", model, tolerance="nominal", iteration_limit=limit, seed=seed) for seed in range(20)]
+        excess = np.array([cost(results) / best - 1 for results in runs])
+        yield {
+            "stopped by": label,
+            "samples": round(np.mean([results.samples for results in runs])),
+            "mean excess cost": f"{excess.mean():.2%}",
+            "worst": f"{excess.max():.2%}",
+        }

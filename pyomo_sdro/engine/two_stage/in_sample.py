@@ -14,6 +14,7 @@ class InSampleRule:
     def __init__(self, decomposition: StochasticDecomposition) -> None:
         self._decomposition, self._settings = decomposition, decomposition.problem.model.settings
         self._next = max(self._settings.window, decomposition.sample.size)
+        self._held_at = np.inf  # the sample's size when the rule last held
         self.negligible = 0.0  # an error in the objective that the tolerance or the sampling error hides
         # Most sets cost far more than linear time in the sample.
         self._most = self._settings.window * (200 if decomposition.problem.criterion.ambiguity is None else 20)
@@ -23,10 +24,15 @@ class InSampleRule:
         size = self._decomposition.sample.size
         if size >= self._most:
             return "sample_limit"
-        if size < self._next or not self._duals_are_stable():
+        # A driver goes on after the rule has held if solving its sample finds better duals. Those unsettle the ratio
+        # for a whole window, which in batches is most of the sample. The driver's check is the sharper one anyway.
+        if size < self._next or not (size >= 1.3 * self._held_at or self._duals_are_stable()):
             return ""
         self._next = size + size // 25
-        return "in_sample" if self._gap_is_stable() else ""
+        if not self._gap_is_stable():
+            return ""
+        self._held_at = size
+        return "in_sample"
 
     def _duals_are_stable(self) -> bool:
         """The duals from the first nine tenths of the run have lately done nearly as well as all of them."""
