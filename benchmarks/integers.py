@@ -105,7 +105,7 @@ def choice(folder: Path) -> Table:
 
 
 def many_stages(folder: Path) -> Table:
-    """Each stage has four outcomes. HiGHS is stopped at three times our time, where it can hold the tree at all."""
+    """Each stage has four outcomes. HiGHS is stopped at three times our time, or after ten seconds."""
     _warm_up(folder)
     for name, model, small in (
         ("lot sizing, 6 periods", lot_sizing(6, whole=True), True),
@@ -114,12 +114,14 @@ def many_stages(folder: Path) -> Table:
         ("lot sizing, 12 periods", lot_sizing(12, whole=True), False),
         ("unit commitment, 24 hours", unit_commitment(24), False),
         ("generation expansion, 10 years", generation_expansion(10), False),
-        ("lot sizing, 6 periods, continuous stock", lot_sizing(6), True),
+        ("lot sizing, 5 periods, continuous stock", lot_sizing(5), True),
     ):
         ours = solve("sddp", model)
         yield {
             "model": name,
             "sddp": f"{ours.seconds:.1f} s",
             "its gap": _gap(ours),
-            "HiGHS's gap then": _gap(solve("extensive", model, time_limit=3 * ours.seconds)) if small else "too large",
+            "HiGHS's gap then": _gap(solve("extensive", model, time_limit=min(3 * ours.seconds, 10)))
+            if small
+            else "too large",
         }

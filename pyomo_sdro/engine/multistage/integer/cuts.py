@@ -24,6 +24,7 @@ from pyomo_sdro.risk.oracle import Weights
 
 _ENOUGH = 0.5  # the share of the residual that a cut must take off, for the dearer kinds to wait
 _WORTHWHILE = 0.03  # the share below which a cut is not looked for
+_MOST_PRICED = 12  # digits. More make each MIP so hard that a small residual is better lifted away.
 _ROUNDS = 10  # of an ascent
 
 
@@ -102,7 +103,8 @@ class IntegerCuts(IntegerStates):
         enough = before + _ENOUGH * residual
         self._ascend(node, state, planes, ceilings, least, enough)
         reached = self._add(node, state, planes, before + least)
-        if reached < enough and encoding.digits:
+        nearly_convex = residual < 0.01 * abs(proven.value) and not encoding.uncounted.any()
+        if reached < enough and 0 < encoding.digits <= (_MOST_PRICED if nearly_convex else np.inf):
             planes = planes.widened(len(point))
             self._ascend(node, point, planes, ceilings, least, np.inf)
             reached = self._add(node, point, planes, max(reached, before) + least)

@@ -37,7 +37,7 @@ class Encoding:
         self._digits = Digits(StateBox(np.zeros(len(widths)), self._highest), written)
         self.digits = self._digits.count
         self.whole = np.append(
-            (ranges.step % 1 == 0) & (ranges.offset % 1 == 0) & self._counted, np.ones(self.digits, bool)
+            (ranges.step == 1) & (ranges.offset % 1 == 0) & self._counted, np.ones(self.digits, bool)
         )
         self.free = np.append(~linear & (widths > 0), np.ones(self.digits, dtype=bool))  # whose slopes are searched
         lengths = np.maximum(np.minimum(widths, 4 * magnitude) / 8, np.where(self._counted, self._step, 1e-6))
