@@ -85,6 +85,15 @@ def test_cuts_on_digits_hold_after_the_unit_of_cost_changes():
     assert results.stopped_by == "gap" and results.bound == pytest.approx(futures(3)[0], rel=1e-5)
 
 
+def test_lshaped_resumes_from_cuts_on_digits():
+    m = batches(2, room=12, big=6, demands=[3, 8])
+    m.period[0].cost.set_value(2 * m.period[0].batches)
+    policy = solve("sddp", m, tolerance=1e-7).policy
+    assert "digits" in policy._snapshot.nodes[1].helper_groups
+    results = solve("lshaped", m, resume=policy)
+    assert [results.bound, results.objective] == pytest.approx([solve("extensive", m).objective] * 2, rel=1e-4)
+
+
 def test_a_policy_decides_beyond_the_states_that_it_was_trained_on():
     m = batches(4, room=None)
     policy = solve("sddp", m).policy
@@ -121,6 +130,18 @@ def test_a_continuous_state_gets_a_valid_bound_and_an_honest_gap():
     simulation = results.policy.simulate("all")
     assert simulation.estimate.mean == pytest.approx(results.objective)
     assert (simulation.frame[["setup", "batches"]] % 1 == 0).all(axis=None)
+
+
+def test_a_gap_that_is_only_estimated_is_never_called_settled_while_it_is_open():
+    m = batches(9, pyo.NonNegativeReals, room=None, demands=[1.1, np.pi / 1.5, 3.9])
+    for b in m.period.values():
+        b.bought = pyo.Var(bounds=(0, None))
+        b.balance.set_value(b.balance.expr.args[0] == b.balance.expr.args[1] + b.bought)
+        b.cost.set_value(b.cost.expr + 8 * b.bought)
+    results = solve("sddp", m)
+    assert results.stopped_by == "stalled" and results.gap_estimate.low > 0.01 and "period[0].stock" in results.message
+    gap = results.policy.simulate("all").estimate.mean / results.bound - 1
+    assert gap == pytest.approx(results.gap_estimate.mean, abs=2 * results.gap_estimate.half_width)
 
 
 def test_an_unbounded_integer_state_gets_a_valid_bound():
