@@ -50,6 +50,7 @@ class CheckedModel:
         self._cost, self._lower, self._upper = cost.copy(), np.append(lower, row_lower), np.append(upper, row_upper)
         self._entries = _entries_of(matrix, 0)
         self._has_loose = _any_loose(self._lower, self._upper)
+        self._may_drop = bool(np.count_nonzero(is_dropped(matrix.data)))  # a coefficient of the program's own rows
         self._random_entries = np.zeros(0, dtype=np.int64)
         self._options = options
         self._highs = self._create(matrix)
@@ -76,7 +77,7 @@ class CheckedModel:
         highs.set_bounds(self._model, highs.indices(columns), *self._given(lower, upper))
 
     def set_row_bounds(self, rows: IntArray, lower: Array, upper: Array) -> None:
-        self._lower[self.columns + rows], self._upper[self.columns + rows] = lower, upper
+        self._lower[self.columns :][rows], self._upper[self.columns :][rows] = lower, upper
         self._has_loose = self._has_loose or _any_loose(lower, upper)
         highs.set_row_bounds(self._model, highs.indices(rows), *self._given(lower, upper))
 
@@ -95,6 +96,7 @@ class CheckedModel:
             self._random_entries = np.arange(len(rows))
             self._entries = Entries(rows, columns, values).followed_by(self._entries)
         self._entries.value[self._random_entries] = values
+        self._may_drop |= bool(np.count_nonzero(is_dropped(values)))
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             highs.accept(self._model.changeCoeff(*entry))
 
@@ -124,7 +126,7 @@ class CheckedModel:
             verdict = self._run(check)
         if self.answer is not None and self.answer.error > self._accuracy:
             self._repair(self.answer, check)
-        if self.answer is not None and np.abs(self.answer.values).max(initial=0.0) > 1e-6 / highs.SMALLEST:
+        if self.answer is not None and self._may_drop and np.abs(self.answer.values).max() > 1e-6 / highs.SMALLEST:
             self._refuse_dropped_terms(self.answer.values)
         return verdict
 
@@ -249,6 +251,8 @@ def _loose(lower: Array, upper: Array) -> tuple[BoolArray, BoolArray]:
 
 
 def _any_loose(lower: Array, upper: Array) -> bool:
+    if len(lower) < 12:  # where each call to NumPy takes longer than all of this
+        return any(LOOSE < abs(bound) < np.inf for bound in lower.tolist() + upper.tolist())
     sizes = np.abs(np.concatenate((lower, upper)))
     return bool(np.count_nonzero((sizes > LOOSE) & (sizes < np.inf)))
 

@@ -86,9 +86,10 @@ class CutPool:
 
     def violations(self, values: Array) -> Array:
         """By how much each cut is broken by these values of the states, the future cost and the helpers."""
-        width, starts = len(self.shared), self.rest_start[: self.count + 1]
+        width = len(self.shared)
         violations = self.lower[: self.count] - values[:width] @ self.shared[:, : self.count]
-        if starts[-1]:
+        if self.rest_start[self.count]:
+            starts = self.rest_start[: self.count + 1]
             terms = self.rest_value[: starts[-1]] * values[width + self.rest_helper[: starts[-1]]]
             violations -= np.bincount(np.repeat(np.arange(self.count), np.diff(starts)), terms, self.count)
         return violations

@@ -30,7 +30,7 @@ class HighsSolver:
         arrays = program.cost, program.lower, program.upper, program.matrix, program.row_lower, program.row_upper
         self.model = checked_model(program.pattern.squares, *arrays, program.integer, **options)
         self._in_cuts = np.append(program.shared, np.arange(len(program.cost) - pool.helpers, len(program.cost)))
-        self._known = 0
+        self._known, self._allowed = 0, np.zeros(0)  # how many cuts, and by how much each may be broken
         self._working = np.zeros(0, dtype=np.int64)
         self._last_bound = np.zeros(0, dtype=np.int64)
         self._calls = 0
@@ -83,7 +83,7 @@ class HighsSolver:
                 continue
             violation = self._pool.violations(self.model.answer.values[self._in_cuts])
             violation[self._working] = 0.0
-            violated = np.flatnonzero(violation > 1e-8 + 1e-12 * np.abs(self._pool.lower[: self._known]))
+            violated = (violation > self._allowed).nonzero()[0]
             if not len(violated):
                 return OPTIMAL
             self._activate(violated[np.argsort(-violation[violated])[: 5 + 2 * self._pool.helpers]])
@@ -98,7 +98,7 @@ class HighsSolver:
         if self._known < pool.count:
             first = self._known if self._mixed else max(self._known, pool.count - 50 - 2 * pool.helpers)
             self._activate(np.arange(first, pool.count))
-            self._known = pool.count
+            self._known, self._allowed = pool.count, 1e-8 + 1e-12 * np.abs(pool.lower[: pool.count])
 
     def _activate(self, cuts: IntArray) -> None:
         values, places, starts = self._pool.rows(cuts)

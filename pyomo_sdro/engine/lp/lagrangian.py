@@ -39,34 +39,34 @@ class Certificate(NamedTuple):
 
 def certify(cost: Array, lower: Array, upper: Array, entries: Entries, values: Array, duals: Array) -> Certificate:
     """`lower`, `upper` and `values` are those of the columns and then of the rows."""
-    columns = len(cost)
-    primal = values[:columns]
-    sides = np.where(duals > 0, lower[columns:], upper[columns:])
-    held = _can_price(sides, values[columns:])
+    columns, magnitudes, prices = len(cost), np.abs(values), np.abs(cost)
+    primal, floor, ceiling = values[:columns], lower[:columns], upper[:columns]
+    # A loose bound counts only where the answer rests on it. Rounding times such a bound would leave no proof.
+    reach = np.maximum(magnitudes + magnitudes, LOOSE)
+    sides = np.where(duals > 0.0, lower[columns:], upper[columns:])
+    held = np.abs(sides) < reach[columns:]
     duals, sides = duals * held, np.where(held, sides, 0.0)
     terms = entries.value * duals[entries.row]
     reduced = cost - np.bincount(entries.column, terms, columns)
-    sizes = np.abs(cost) + np.bincount(entries.column, np.abs(terms), columns)
+    sizes = prices + np.bincount(entries.column, np.abs(terms), columns)
     beyond_rounding = np.abs(reduced) - 1e-13 * sizes
-    bounds = np.where(reduced > 0, lower[:columns], upper[:columns])
-    priced = _can_price(bounds, primal) & (beyond_rounding > 1e-11)
+    bounds = np.where(reduced > 0.0, floor, ceiling)
+    matters = beyond_rounding > 1e-11
+    priced = matters & (np.abs(bounds) < reach[:columns])
     # What is left of the others is charged at the answer or near zero, whichever proves less. An answer far out then
     # gives a cut that still holds where the values are ordinary.
-    near_zero = np.minimum(np.maximum(lower[:columns], 0.0), upper[:columns])
-    bounds = np.where(priced, bounds, np.where(reduced * (primal - near_zero) < 0, primal, near_zero))
-    objective, bound = float(cost @ primal), float(duals @ sides + reduced @ bounds)
-    rounding = ROUNDING * float(np.abs(duals) @ np.abs(sides) + sizes @ np.abs(bounds))
-    gap = max(abs(objective - bound) - 10 * rounding, 0.0) / (10 + float(np.abs(cost) @ np.abs(primal)))
+    charged = np.minimum(np.maximum(floor, 0.0), ceiling)
+    np.copyto(charged, primal, where=reduced * (primal - charged) < 0.0)
+    np.copyto(charged, bounds, where=priced)
+    objective, bound = float(cost.dot(primal)), float(duals.dot(sides)) + float(reduced.dot(charged))
+    rounding = ROUNDING * (float(np.abs(duals).dot(np.abs(sides))) + float(sizes.dot(np.abs(charged))))
+    gap = max(abs(objective - bound) - 10 * rounding, 0.0) / (10 + float(prices.dot(magnitudes[:columns])))
     bound = objective if abs(objective - bound) + rounding <= NEGLIGIBLE else bound - rounding
-    return Certificate(bound, duals, reduced * priced, gap, float(beyond_rounding[~priced].max(initial=0.0)))
+    unpriced = np.count_nonzero(matters) > np.count_nonzero(priced)
+    return Certificate(bound, duals, reduced * priced, gap, float(beyond_rounding[~priced].max()) if unpriced else 0.0)
 
 
 def rounding_at(slopes: Array, states: Array) -> Array:
     """What the intercept value - slope @ state may gain by rounding, for one slope or rows of them."""
     rounding = ROUNDING * (np.abs(slopes).dot(np.abs(states)) if states.ndim == 1 else np.abs(slopes * states).sum(-1))
     return rounding * (rounding > NEGLIGIBLE)
-
-
-def _can_price(bounds: Array, values: Array) -> BoolArray:
-    """A loose bound counts only where the answer rests on it. Rounding times such a bound would leave no proof."""
-    return np.abs(bounds) < np.maximum(LOOSE, 2 * np.abs(values))
