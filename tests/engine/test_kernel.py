@@ -165,6 +165,18 @@ def test_large_stages_agree_with_highs_without_its_help(plants):
     assert (memory.work.seat[5 * plants : 6 * plants] < 0).all(), "a row that never binds has joined the basis"
 
 
+def test_an_infeasible_outcome_of_a_large_stage_costs_no_cold_start():
+    (program, batch), pool, shift = plants_with_losses(1, 70), CutPool(30), np.zeros((1, 70))
+    add_cuts(pool, np.random.default_rng(0))
+    batch.row_lower[5, 0] = batch.row_upper[5, 0] = -1.0
+    solver = KernelSolver(program, pool)
+    for _ in range(2):
+        found, expected = (each.solve(batch, MEMBERS, shift, False) for each in (solver, HighsSolver(program, pool)))
+        assert found.status.tolist() == [OPTIMAL] * 5 + [INFEASIBLE]
+        assert found.objective[:5] == pytest.approx(expected.objective[:5], rel=1e-8)
+        assert solver.missed == 0 and solver._memory[0].work.started
+
+
 def test_a_future_cost_beyond_the_first_far_bound_needs_no_help():
     (program, batch), pool = plants_with_losses(0, 15), CutPool(15)
     pool.add_minorant(-3e9, np.full(15, -20.0))

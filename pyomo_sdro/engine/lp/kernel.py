@@ -15,6 +15,7 @@ from pyomo_sdro.engine.lp.lagrangian import LOOSE
 from pyomo_sdro.engine.lp.simplex.basis import move_basics, reprice, settle, solve_load
 from pyomo_sdro.engine.lp.simplex.check import verified
 from pyomo_sdro.engine.lp.simplex.data import (
+    BLOCKED,
     CLEAN,
     FAILED,
     FAR,
@@ -57,7 +58,7 @@ def _solve(problem: Problem, work: Work, factors: Factors, pool: PoolView) -> fl
             clear(work.load, work.load_support, work.load_count)
             work.load_count = 0
         if anew and factors.sparse:
-            if not (factorise(problem, work, factors) or factorise(problem, work, factors)):
+            if not (factorise(problem, work, factors) or factorise(problem, work, factors)):  # the first one mends
                 work.settled = False
                 continue
         elif anew:
@@ -75,8 +76,11 @@ def _solve(problem: Problem, work: Work, factors: Factors, pool: PoolView) -> fl
             solve_load(work, factors)
             move_basics(work, 1.0)
             outcome, anew, work.settled = iterate(problem, work, factors, pool), True, False
-            if outcome == FAILED or (outcome == CLEAN and not far):  # far bounds leave rounding errors in the values
+            if outcome in (FAILED, BLOCKED) or (outcome == CLEAN and not far):  # far bounds leave rounding errors
                 break
+        if outcome == BLOCKED and attempt and work.lazy:  # a large basis is too dear to give up for an infeasible LP
+            work.new_costs = True
+            return np.nan
         objective = verified(problem, work) if outcome == CLEAN else np.nan
         if not np.isnan(objective):
             work.settled = not far
@@ -109,7 +113,9 @@ def _set_coefficient(problem: Problem, work: Work, factors: Factors, at: int, va
 
 
 @compiled_in_place
-@built_from("simplex/*.py", "batch.py", "lagrangian.py", "tangents.py", "../../common/records.py")
+@built_from(
+    "simplex/*.py", "batch.py", "lagrangian.py", "tangents.py", "../../common/records.py", "../../common/routines.py"
+)
 def solve_batch(
     problem_memory: IntArray, work_memory: IntArray, factors_memory: IntArray, cuts: tuple, outcomes: tuple,
     members: IntArray, shift: Array, solutions: tuple,

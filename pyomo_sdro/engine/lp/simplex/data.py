@@ -21,7 +21,7 @@ PRIMAL_TOLERANCE, DUAL_TOLERANCE, LEAST_PIVOT, ZERO = 1e-9, 1e-9, 1e-9, 1e-11
 TINY = 1e-100  # stands for zero in an entry that is part of a support
 ACCEPTED = 1e-7  # the error allowed in the check, which is HiGHS's default tolerance
 FAR = 1e9  # stands in at first for an infinite bound that a reduced cost points to. No answer may rest on it.
-FAILED, CLEAN, PERTURBED = 0, 1, 2  # how a run of pivots ends
+FAILED, BLOCKED, CLEAN, PERTURBED = range(4)  # how a run of pivots ends. One that is blocked is likely infeasible.
 
 MOST_DENSE = 250  # seats. A larger basis is factorised, and no longer inverted.
 LEAST_LAZY = 60  # rows. From here on, an inequality gets its seat only when it is violated.
@@ -138,7 +138,7 @@ class Factors(Record):
     rank_seat: Indices
     rank_place: Indices
     reciprocal: Array  # of D
-    ranks: int
+    ranks: int  # how many there are
     leaf_place: Indices  # (capacity,) of the logical of each seat that is a leaf
     leaf_row: Indices  # (capacity,) of each such place
     leaf_start: Indices  # (capacity,) of the entries that the column at each place has in leaves
@@ -148,12 +148,12 @@ class Factors(Record):
     index: Indices  # (6, room)
     value: Array  # (6, room)
     source: Indices  # (2, room) the column of each entry of L and U
-    lower_end: int  # of their entries
+    lower_end: int  # of the entries of L, and of U
     upper_end: int
     update_start: Indices  # (MOST_UPDATES + 1,)
     update_place: Indices  # (MOST_UPDATES,)
     update_pivot: Array  # (MOST_UPDATES,) the reciprocal of a new column's pivot, or zero for a new row
-    bits: IntArray  # (capacity,) this and the next three are scratch, and zero between uses
+    bits: IntArray  # (capacity,) this and the next two are scratch, and zero between uses
     ranked: Array  # (capacity,)
     other: Array  # (capacity,)
     other_support: Indices  # (capacity,)

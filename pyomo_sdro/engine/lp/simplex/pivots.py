@@ -10,6 +10,7 @@ from pyomo_sdro.engine.lp.simplex.cuts import enter_violated_cuts, enter_violate
 from pyomo_sdro.engine.lp.simplex.data import (
     AT_LOWER,
     AT_UPPER,
+    BLOCKED,
     CLEAN,
     DUAL_TOLERANCE,
     FAILED,
@@ -109,7 +110,7 @@ def _choose_entering(problem: Problem, work: Work, count: int, excess: float) ->
 
 @routine
 def _pivot(problem: Problem, work: Work, factors: Factors, leaving: int, excess: float) -> float:
-    """Return the step of the duals, or NaN if no variable can enter."""
+    """Return the step of the duals, which is infinite if no variable can enter, and NaN if the pivot is inexact."""
     solve_place(problem, work, factors, leaving)
     touched, out = multiply_line(problem, work), work.basis[leaving]
     entering = _choose_entering(problem, work, _list_candidates(work, touched, excess), excess)
@@ -124,7 +125,7 @@ def _pivot(problem: Problem, work: Work, factors: Factors, leaving: int, excess:
         solve_load(work, factors)
         move_basics(work, 1.0)
     if entering < 0:
-        return np.nan
+        return np.inf
     add_load(problem, work, entering, 1.0)
     solve_load(work, factors)
     if not abs(work.column[leaving] - pivot) <= 1e-6 * abs(pivot):
@@ -159,8 +160,8 @@ def iterate(problem: Problem, work: Work, factors: Factors, pool: PoolView) -> i
                 continue
             return outcome
         step = _pivot(problem, work, factors, leaving, excess)
-        if np.isnan(step):
-            return FAILED
+        if not np.isfinite(step):
+            return BLOCKED if step == np.inf else FAILED
         stalled = stalled + 1 if abs(step) < DUAL_TOLERANCE else 0
         if stalled > 50 + work.size:  # against cycling: move the reduced costs apart
             outcome, stalled = PERTURBED, 0
