@@ -10,6 +10,7 @@ exclude_docs: |
 not_in_nav: gallery/*.md
 validation:
   anchors: warn
+  omitted_files: warn
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 plugins:
   - search
@@ -85,6 +86,7 @@ nav:
       - explanation/cycles.md
       - explanation/wasserstein-ball.md
       - explanation/integer-decomposition.md
+      - explanation/kernel.md
       - explanation/numerics.md
       - explanation/architecture.md
       - explanation/benchmarks.md
