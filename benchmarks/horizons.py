@@ -1,6 +1,7 @@
 """Many nodes and many stages: the time to the first iteration, beside the time to build the Pyomo model."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +70,7 @@ def converted(hours: int) -> pyo.ConcreteModel:
     return add_stages(m, over=m.hours, random={"shock": _SHOCKS})
 
 
-MODELS = {"Markov lattice": lattice, "hourly": hourly, "hourly, by add_stages": converted}
+MODELS: dict[str, Callable[[int], pyo.ConcreteModel]] = {"Markov lattice": lattice, "hourly": hourly, "hourly, by add_stages": converted}
 
 
 def _first_iteration(name: str, stages: int, lp_solver: str) -> float:

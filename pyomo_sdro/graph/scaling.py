@@ -267,7 +267,7 @@ def _in_units(stages: Sequence[StageProblem], units: Units) -> tuple[StageProble
         if (key := (stage.structure, *(part.tobytes() for part in own))) not in structures:
             structures[key] = _structure_in_units(stage, *own)
         entries = replace(stage.entries, formulas=replace(stage.entries.formulas, factor=factors[at]))
-        numbers = {name: parts[at] for name, parts in arrays.items()} | structures[key]
+        numbers: dict[str, Any] = {name: parts[at] for name, parts in arrays.items()} | structures[key]
         scaled.append(replace(stage, constant=stage.constant / cost, entries=entries, **numbers))
     return tuple(scaled)
 

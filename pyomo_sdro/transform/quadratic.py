@@ -113,7 +113,7 @@ def _blocks(entries: list[tuple[int, int, float]], stage_of: Callable[[int], int
     """The symmetric matrix of each group of variables that products join. Sums that cancel to rounding are zero."""
     keys = sorted(dict.fromkeys(key for entry in entries for key in entry[:2]), key=stage_of)
     place = {key: at for at, key in enumerate(keys)}
-    rows, columns = ([place[entry[side]] for entry in entries] for side in (0, 1))
+    rows, columns = [place[entry[0]] for entry in entries], [place[entry[1]] for entry in entries]
     halves, shape = np.array([entry[2] for entry in entries] * 2) / 2, (len(keys), len(keys))
     matrix, sizes = (
         sparse.csr_array((part, (rows + columns, columns + rows)), shape) for part in (halves, abs(halves))
