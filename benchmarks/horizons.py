@@ -70,7 +70,11 @@ def converted(hours: int) -> pyo.ConcreteModel:
     return add_stages(m, over=m.hours, random={"shock": _SHOCKS})
 
 
-MODELS: dict[str, Callable[[int], pyo.ConcreteModel]] = {"Markov lattice": lattice, "hourly": hourly, "hourly, by add_stages": converted}
+MODELS: dict[str, Callable[[int], pyo.ConcreteModel]] = {
+    "Markov lattice": lattice,
+    "hourly": hourly,
+    "hourly, by add_stages": converted,
+}
 
 
 def _first_iteration(name: str, stages: int, lp_solver: str) -> float:

@@ -41,6 +41,20 @@ class Prepared:
     def user_value(self, cost: float) -> float:
         return self.declared.sense * self.units.cost * cost + 0.0
 
+    def square_error(self) -> float:
+        """About how far tangents may leave a path's cost below its true squares, in the user's units.
+
+        That grows with the squares. Where those were multiplied out, the objective's constants show their size.
+        """
+        graph, constants = self.declared, 0.0
+        if not (count := sum(len(stage.squares) for stage in graph.stages)):
+            return 0.0
+        for stage, layer in zip(graph.stages, graph.layers, strict=True):
+            points = draw_noise(stage, np.random.default_rng(0), 4)
+            points[:, stage.dependent] = graph.nodes[layer[0]].values
+            constants += np.abs(stage.constant + stage.fill(points)[:, stage.entries.of[Kind.CONSTANT]].sum(1)).mean()
+        return 1e-7 * count * self.units.cost + 1e-10 * constants
+
     def state_units(self, stage: int) -> Array:
         """The units of the state that a stage hands on."""
         return self.units.columns[stage][self.graph.stages[stage].state] if stage >= 0 else np.zeros(0)
@@ -90,6 +104,7 @@ class Sizes:
     costs: tuple[IntArray, Array]
     row_bounds: tuple[IntArray, Array, BoolArray]  # the last says whether a bound is random or excludes zero
     bounds: tuple[IntArray, Array, BoolArray]
+    spreads: Array  # (rows,) between the draws of a random lower side, else zero
 
 
 class _Stacked:
@@ -135,7 +150,7 @@ def sizes(graph: PolicyGraph) -> Sizes:
         if len(layer) > 1 or len(stage.dependent):
             points[:, stage.dependent] = [graph.nodes[node].values for node in rng.choice(layer, 16)]
         drawn.append(stage.fill(points))
-    typical, row, column = _typical(np.abs(np.hstack(drawn))), stacked.row, stacked.column
+    typical, row, column = _typical(np.abs(values := np.hstack(drawn))), stacked.row, stacked.column
     rows, own = np.arange(stacked.row_starts[-1]), np.arange(stacked.column_starts[-1])
     in_rows, states, factors = stacked.triples("technology", stacked.state_starts)
     in_matrix, in_cost = stacked.of(Kind.MATRIX, Kind.TECHNOLOGY), stacked.of(Kind.COST, Kind.STATE_COST)
@@ -155,7 +170,9 @@ def sizes(graph: PolicyGraph) -> Sizes:
         return joined(parts, 1)
 
     row_bounds, bounds = limits(rows, row, Kind.ROW_LOWER, Kind.ROW_UPPER), limits(own, column, Kind.LOWER, Kind.UPPER)
-    return Sizes(joined(coefficients, 2), joined(costs, 1), row_bounds, bounds)
+    spreads, sides = np.zeros(len(rows)), stacked.of(Kind.ROW_LOWER) & np.isfinite(values).all(axis=0)
+    spreads[row[sides]] = np.ptp(values[:, sides], axis=0)
+    return Sizes(joined(coefficients, 2), joined(costs, 1), row_bounds, bounds, spreads)
 
 
 def _typical(drawn: Array) -> Array:
@@ -203,7 +220,8 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
         _share_units(declared, columns, integer)
     # A square's price is what a small step of its form costs, so that the tangents' tolerance resolves such steps.
     squares, squared = _all_squares(declared), np.zeros(len(columns))
-    squared[squares.columns] = columns[squares.forms] ** 2
+    if squares:
+        squared[squares.columns] = _steps(declared, found, columns)[squares.forms] ** 2
     of_square = squared[found.costs[0]] > 0
     plain_prices[of_square] = (found.costs[1] * squared[found.costs[0]])[of_square] / (16 * quantity)
     prices = quantity * plain_prices
@@ -220,6 +238,15 @@ def _choose(declared: PolicyGraph, graph: PolicyGraph) -> Units:
 
     magnitude = max(forced.max(initial=0.0) / quantity, 8.0)
     return Units(by_stage(columns, column_ends), by_stage(rows, row_ends), cost, magnitude)
+
+
+def _steps(graph: PolicyGraph, found: Sizes, columns: Array) -> Array:
+    """The columns' units. But the miss of a random target may be as small as its spread, however large it is itself."""
+    (row, column, _), steps = found.coefficients, columns.copy()
+    helper = np.concatenate([np.arange(len(stage.columns)) >= stage.declared for stage in graph.stages])
+    missing = helper[column] & (found.spreads[row] > 0)
+    steps[column[missing]] = found.spreads[row[missing]]
+    return steps.clip(columns / 256, columns)
 
 
 def _all_squares(graph: PolicyGraph) -> Squares:

@@ -109,6 +109,7 @@ def add_values(results: Results, found: Findings, prepared: Prepared) -> None:
     if np.isfinite(found.objective) or (not proven and np.isfinite(found.bound)):
         results.objective = prepared.user_value(found.objective if np.isfinite(found.objective) else found.bound)
         results.objective_kind = "exact" if found.exact and proven else "estimate"
+    _doubt_tangents(results, prepared.square_error())
     pessimistic = found.objective if results.objective_kind == "exact" else np.inf
     if proven and np.isfinite(found.inner_bound):
         pessimistic = min(pessimistic, found.inner_bound)
@@ -129,6 +130,16 @@ def add_values(results: Results, found: Findings, prepared: Prepared) -> None:
         ]
         table = np.column_stack([outcomes.points, outcomes.probabilities, weights / weights.sum()])
         results.worst_case = pd.DataFrame(table, columns=[*names, "nominal", "worst_case"])
+
+
+def _doubt_tangents(results: Results, error: float) -> None:
+    """A cost that is a small difference of huge squares is known only roughly. A cost of zero needs no digits."""
+    if results.objective is not None and 1e-3 * error < abs(results.objective) < 1e4 * error:
+        results.objective_kind = "estimate" if results.objective_kind == "exact" else results.objective_kind
+        results.message += (
+            f" The quadratic cost is resolved only to about {error:.1g}, because the values in its squares are large "
+            "beside their differences. Measure them from a typical value, and do not multiply the squares out."
+        )
 
 
 def mark_as_sampled(results: Results) -> None:

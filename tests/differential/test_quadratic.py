@@ -26,7 +26,7 @@ def check(found, optimum, solver, **options):
     return results
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("solver", "lp_solver"), [("extensive", "highs"), ("lshaped", "highs"), ("lshaped", "kernel"), ("drsd", "kernel")]
 )

@@ -52,6 +52,15 @@ def test_free_variables_however_the_cost_is_written(solver, later):
     assert list(results.first_stage) == ["plan.x"]
 
 
+@pytest.mark.parametrize("solver", ["lshaped", "sddp"])
+def test_a_large_target_is_resolved_or_said_not_to_be(solver):
+    far = {"first": lambda x: x - 1e5, "demand": DEMAND + 1e5}
+    results = solve(tracking(**far), solver)
+    assert (results.objective, results.objective_kind) == (pytest.approx(TRACKED, rel=1e-4), "exact")
+    results = solve(tracking(lambda x, y, d: (x + y) ** 2 - 2 * d * (x + y) + d**2 + 3 * y**2, **far), solver)
+    assert results.objective_kind != "exact" and "resolved only to about 1," in results.message
+
+
 @pytest.mark.parametrize("solver", ["extensive", "lshaped"])
 @pytest.mark.parametrize("rank", [1, 3, 8])
 def test_a_covariance_matrix_may_be_singular(solver, rank):
