@@ -24,7 +24,7 @@ def suits_one_program(request: Request) -> bool:
 def _of_two_stages(request: Request) -> bool:
     first, second = request.graph.stages
     if not second.integer.any():
-        return bool(2 * request.scenarios < first.integer.sum())
+        return bool(6 * request.scenarios < first.integer.sum())
     if (first.integer & (first.upper - first.lower < 16))[first.state].all():
         return bool(4 * request.scenarios < first.integer.sum())
     return bool(request.scenarios * second.integer.sum() <= 100_000)

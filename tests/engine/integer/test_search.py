@@ -128,7 +128,7 @@ def test_the_gap_counts_the_constant():
 @pytest.mark.parametrize(
     ("kind", "sites", "outcomes", "taken"),
     [
-        ("first stage alone", 6, 2, "extensive"),
+        ("first stage alone", 13, 2, "extensive"),
         ("first stage alone", 3, 6, "lshaped"),
         ("binary state", 3, 4, "lshaped"),
         ("continuous state", 2, 3, "extensive"),

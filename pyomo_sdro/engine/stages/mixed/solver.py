@@ -112,7 +112,8 @@ class _KernelSearch:
         assert program.integer is not None
         price = 1e4 * max(np.abs(program.cost).max(initial=1.0), np.abs(typical.cost).max(initial=0.0))
         columns, first = np.union1d(program.pattern.columns, np.flatnonzero(program.integer)), len(program.cost)
-        self._search, self._places = search, np.flatnonzero(program.integer[columns])
+        self._search: Callable[..., tuple[float, float]] = search
+        self._places = np.flatnonzero(program.integer[columns])
         self._given = np.searchsorted(columns, program.pattern.columns)
         self._lower, self._upper = program.lower[columns], program.upper[columns]
         elastic = _with_elastic_columns(program, first - pool.helpers, price)
@@ -140,7 +141,7 @@ class _KernelSearch:
         lower[:, self._given], upper[:, self._given], places = batch.lower, batch.upper, self._places
         lower[:, places], upper[:, places] = np.ceil(lower[:, places] - 1e-9), np.floor(upper[:, places] + 1e-9)
         problem = self._solver.arguments(batch), tuple(batch._replace(lower=lower, upper=upper))
-        work: tuple = self._found, self._columns, places, self._elastic, *self._stack, self._learnt, self._best
+        work = self._found, self._columns, places, self._elastic, *self._stack, self._learnt, self._best
         for member, cutoff in enumerate(cutoffs.tolist()):
             if self._missed > 10 + 0.7 * self._tried:
                 yield None
