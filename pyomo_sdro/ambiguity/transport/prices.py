@@ -52,7 +52,9 @@ class _Bracket:
         """Take up a plan for other costs, in which later points stay."""
         known, stay = len(old.targets), self._settled
         if known <= len(self._costs):
-            old = self._plan(*(np.concatenate([was, new[known:]]) for was, new in zip(old[:2], stay[:2], strict=True)))
+            old = self._plan(
+                np.append(old.targets, stay.targets[known:]), np.append(old.distances, stay.distances[known:])
+            )
             if old.value > self.near.value:
                 self.near, self.far = (old, self.far) if old.length <= self._radius else (self.near, old)
 

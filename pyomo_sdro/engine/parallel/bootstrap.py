@@ -18,7 +18,7 @@ class _Postponed:
     def __init__(self, spec: Any) -> None:
         self._spec, self._done = spec, False
         self._module: Any = importlib.util.module_from_spec(spec)
-        self._module.__getattr__ = self._attribute
+        vars(self._module)["__getattr__"] = self._attribute
         sys.modules[_PACKAGE] = self._module
         sys.meta_path.insert(0, self)
 

@@ -71,7 +71,7 @@ class StoredBases:
             if some.stop is None:
                 found.put(some, self.solve(*part, True))
                 break
-            self._solve_piece(*part, Solutions(*(array[some] for array in found)))
+            self._solve_piece(*part, Solutions._make(array[some] for array in found))
         return found if primal else found._replace(primal=found.primal[:, :0])
 
     def _follow_pool(self) -> None:
