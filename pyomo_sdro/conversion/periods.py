@@ -40,7 +40,8 @@ def add_stages(model: Any, over: Any = None, first: Any = (), random: Mapping[An
     with PauseGC():
         plan = _Plan(model, over, named(model, () if first is None else first, pyo.Var, "first"), random or {})
         stages = Stage(plan.periods)
-        stages.conversion = Conversion(plan.over, list(model.component_objects(pyo.Var)), plan.initial(), plan.totals)
+        variables = list(model.component_objects(pyo.Var))
+        stages.conversion = Conversion(plan.over, variables, plan.initial(), plan.totals, plan.cost_params(model))
         model.add_component(free_name(model, "stage"), stages)
         try:
             plan.fill(list(stages.values()))
@@ -76,7 +77,7 @@ class _Plan:
         self._stage: dict[int, int] = {}  # of each variable, and of each constraint that has a period
         self._place_variables(set(map(id, first)))
         self.totals: list[Any] = []
-        untimed = self._place_totals(model, set(map(id, first))) if self._times and self._learnt else set()
+        untimed = self._place_totals(model, set(map(id, first))) if self._times else set()
         for constraint, *inside in self._uses:
             self._place_constraint(constraint, inside)
         self._warn_of_early_decisions(untimed)
@@ -135,8 +136,10 @@ class _Plan:
         objectives = model.component_data_objects(pyo.Objective, active=True)
         costs = _free([member for objective in objectives for member in self._inside(objective.expr)])
         found = totals(uses, costs, untimed, {key: at for key, at in self._stage.items() if at != BEFORE})
-        self._stage |= found
         self.totals = [self._members[key].data for key in found]
+        if not self._learnt:  # all is known at the start
+            return set()
+        self._stage |= found
         return untimed - found.keys()
 
     def _warn_of_early_decisions(self, untimed: set[int]) -> None:
@@ -217,6 +220,14 @@ class _Plan:
             if (own := self._periods_of(constraint))
             for member in inside
             if self._stage.get(id(member.data)) == BEFORE and self._periods_of(member) == [BEFORE]
+        ]
+
+    def cost_params(self, model: Any) -> list[tuple[Any, int]]:
+        return [
+            (member.data, max(own) + 1)
+            for objective in model.component_data_objects(pyo.Objective)
+            for member in self._inside(objective.expr)
+            if member.kind is pyo.Param and (own := self._periods_of(member))
         ]
 
     def fill(self, stages: list[Any]) -> None:

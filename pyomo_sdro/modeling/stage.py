@@ -18,7 +18,8 @@ class Conversion(NamedTuple):
     over: Any  # the model's Set of periods, or None
     variables: list[Any]
     initial: list[tuple[Any, int]]  # each variable before the first period, with a stage that reads it, from one
-    totals: list[Any]  # the variables without a time index that wait for the periods that they add up
+    totals: list[Any]  # the variables without a time index that add up the periods
+    params: list[tuple[Any, int]]  # each Param of a period in an objective, with its stage, from one
 
 
 @ModelComponentFactory.register("One stage of a decision problem under uncertainty.")

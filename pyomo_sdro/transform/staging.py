@@ -26,6 +26,7 @@ from pyomo_sdro.transform.polynomial import (
 from pyomo_sdro.transform.quadratic import NotConvex, Square, as_squares
 from pyomo_sdro.transform.returning import Returning
 from pyomo_sdro.transform.running_sums import is_worth_summing, signature
+from pyomo_sdro.transform.summands import Rounds
 
 
 class Staging:
@@ -228,7 +229,8 @@ class Staging:
         for place, objective in objectives:
             linear, squares = self._read_objective(objective, sense)
             first = min([1, *map(self._place, self.walker.variables)]) if place == OUTSIDE else place
-            for stage, part in (self._by_stage(linear, first) if place == OUTSIDE else {place: linear}).items():
+            shares = self._shares(objective, linear, first, sense) if place == OUTSIDE else {place: linear}
+            for stage, part in shares.items():
                 draft = self.drafts[stage]
                 constant, carried = self._split(part.constant, stage, objective)
                 draft.constant = add(draft.constant, constant)
@@ -237,6 +239,14 @@ class Staging:
             for square in squares:
                 self._add_square(square, objective, self._last_stage(square, first) if place == OUTSIDE else place)
         return sense
+
+    def _shares(self, objective: Any, linear: Linear, first: int, sense: int) -> dict[int, Linear]:
+        """What each stage pays of an objective outside every stage."""
+        if self._layout.cycle is None:
+            return self._by_stage(linear, first)
+        return Rounds(self._layout, self.walker, objective).parts(
+            linear, sense, lambda part: self._by_stage(part, first)
+        )
 
     def _read_objective(self, objective: Any, sense: int) -> tuple[Linear, list[Square]]:
         whole, products = self.walker.quadratic(objective.expr, objective)

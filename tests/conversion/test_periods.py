@@ -430,3 +430,49 @@ def test_a_variable_that_only_a_late_period_needs_is_decided_at_the_start_with_a
         m = add_stages(build(), "T", random={"demand": DEMAND})
     assert optimum(m) == pytest.approx(optimum(add_stages(build(), "T", ["contract"], {"demand": DEMAND})))
     assert m.contract.value == pytest.approx(20 + 3 * 30 - 5)
+
+
+def yearly(cost):
+    """Nothing links the periods, and each buys 2."""
+    m = pyo.ConcreteModel()
+    m.T, m.later = pyo.RangeSet(0, 3), pyo.RangeSet(3)
+    m.fee, m.x = pyo.Param(m.T, initialize=4, mutable=True), pyo.Var(m.T, bounds=(2, 2))
+    m.lease = pyo.Var(m.T, initialize=6)
+    m.lease.fix()
+    m.cost = pyo.Objective(expr=cost(m), sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.filterwarnings("error::pyomo_sdro.SdroWarning")
+@pytest.mark.parametrize(
+    ("cost", "once", "each_year"),
+    [
+        (lambda m: sum(t * (5 - m.x[t]) for t in m.later), 0, 18),
+        (lambda m: sum((1 + t) * (m.x[t - 1] - 3 * m.x[t]) for t in m.later), 0, -36),
+        (lambda m: sum(m.fee[t] * m.x[t - 1] for t in m.later), 0, 24),
+        (lambda m: 5 * sum(m.x[t] for t in m.T) + 2 * m.x[3], 10, 34),
+        (lambda m: sum(m.fee[t] + m.x[t] for t in m.T), 6, 18),
+        (lambda m: -sum(3 * m.lease[t] + m.x[t] for t in m.T) / 2, -10, -30),
+        (lambda m: 2 * sum(m.fee[t] * (1 + m.x[t] - m.x[t - 1]) - (m.x[t] - 3) ** 2 for t in m.later), 0, 18),
+    ],
+)
+def test_all_of_a_period_s_term_recurs_in_a_cycle(cost, once, each_year):
+    m = add_stages(yearly(cost), "T")
+    m.year = Cycle(discount=0.5)
+    results = pyo.SolverFactory("sddp").solve(m.clone(), iteration_limit=5, lp_solver="highs")
+    assert results.bound == pytest.approx(once + 2 * each_year, rel=1e-4)
+
+
+def test_a_cycle_names_a_bare_constant_and_a_total_even_if_nothing_is_random():
+    m = add_stages(yearly(lambda m: sum(m.x[t] + 10 for t in m.later)), "T")
+    m.year = Cycle(discount=0.5)
+    with pytest.warns(SdroWarning, match="constant 30 counts once"):
+        decompose(m)
+    m = add_stages(yearly(lambda m: sum(2 * m.x[t - 1] for t in m.later)), "T")
+    m.year = Cycle(discount=0.5)
+    with pytest.warns(SdroWarning, match=r"cost of x\[0\] counts once"):
+        decompose(m)
+    m = add_stages(with_totals("equation"), "T")
+    m.year = Cycle(discount=0.5)
+    with pytest.raises(ModelError, match="total adds up a horizon"):
+        decompose(m)
