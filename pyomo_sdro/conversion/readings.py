@@ -1,16 +1,20 @@
 """Read one scenario's model into plain numbers, and say where its structure differs from another's."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pyomo.core as pyo
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr.compare import compare_expressions
 from pyomo.repn import generate_standard_repn
 
 from pyomo_sdro.errors import ModelError, UnsupportedError
 from pyomo_sdro.transform.layout import HARMLESS
 from pyomo_sdro.transform.ownership import sides
+from pyomo_sdro.transform.summands import summands
 
 Key = tuple[Any, ...]  # a local name and an index for each block on the way, and then for the member itself
 Terms = dict[Hashable, float]  # by the position of a variable, or by a pair of positions for a product
@@ -23,6 +27,14 @@ class Row(NamedTuple):
     lower: float
     upper: float
     form: str
+
+
+class Square(NamedTuple):
+    """weight * (the sum of the terms + constant) ** 2."""
+
+    weight: float
+    terms: Terms
+    constant: float
 
 
 @dataclass
@@ -40,6 +52,7 @@ class Reading:
     rows: list[Row]
     cost: Terms
     constant: float
+    squares: dict[Hashable, Square]  # by their variables, and a count of those with the same
 
 
 def read(label: str, model: Any, pattern: Reading | None) -> Reading:
@@ -56,8 +69,8 @@ def read(label: str, model: Any, pattern: Reading | None) -> Reading:
     positions = {id(variable): position for position, variable in enumerate(variables.values())}
     bounds = [_bounds(variable, label) for variable in variables.values()]
     rows = [_row(constraint, positions, label) for constraint in constraints.values()]
-    cost, constant = _terms(objective.expr, objective, positions, label)
-    reading = Reading(label, model, variables, constraints, key, objective, positions, bounds, rows, cost, constant)
+    cost = _cost(objective, positions, label)
+    reading = Reading(label, model, variables, constraints, key, objective, positions, bounds, rows, *cost)
     if pattern is not None:
         _conform(reading, pattern)
     return reading
@@ -117,6 +130,29 @@ def _row(constraint: Any, positions: dict[int, int], label: str) -> Row:
     if lower is None or upper is None:
         return Row(terms, low, high, "an upper limit" if lower is None else "a lower limit")
     return Row(terms, low, high, "an equation" if lower is upper else "a range")
+
+
+def _cost(objective: Any, positions: dict[int, int], label: str) -> tuple[Terms, float, dict[Hashable, Square]]:
+    """Squares stay as written. Multiplied out, they would hide their convexity and give late data to early stages."""
+    terms, constant = _terms(objective.expr, objective, positions, label)
+    if not any(isinstance(term, tuple) for term in terms):
+        return terms, constant, {}
+    squares, rest, counts = dict[Hashable, Square](), [], Counter[Hashable]()
+    for factor, term in summands(objective.expr, lambda node: pyo.value(node) if pyo.is_fixed(node) else None):
+        base = _base_of_square(term)
+        form, offset = ({}, 0.0) if base is None else _terms(base, objective, positions, label)
+        if form and factor * objective.sense >= 0:
+            counts[variables := frozenset(form)] += 1
+            squares[variables, counts[variables]] = Square(factor, form, offset)
+        else:
+            rest.append(factor * term)
+    return *_terms(pyo.quicksum(rest), objective, positions, label), squares
+
+
+def _base_of_square(term: Any) -> Any:
+    if isinstance(term, numeric.PowExpression) and pyo.is_fixed(term.arg(1)) and pyo.value(term.arg(1)) == 2:
+        return term.arg(0)
+    return term.arg(0) if isinstance(term, numeric.ProductExpression) and compare_expressions(*term.args) else None
 
 
 def _terms(expression: Any, owner: Any, positions: dict[int, int], label: str) -> tuple[Terms, float]:

@@ -1,7 +1,7 @@
 """One staged model from a model for each scenario."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,18 @@ class _Merger:
         key, objective = self._pattern.objective_key, self._pattern.objective
         self._cost = self._terms([reading.cost for reading in readings], key, objective, together=False)[0]
         self._constant = self._number([reading.constant for reading in readings], (key,), "constant", objective, 0)
+        written = dict.fromkeys(square for reading in readings for square in reading.squares)
+        self._squares = [self._square(square, key, objective) for square in written]
         self._settle_stages()
+
+    def _square(self, which: Hashable, key: Key, owner: Any) -> tuple[dict[Any, Number], Number, Number]:
+        """The terms, constant and weight of a square. A scenario that lacks it gives it no weight."""
+        model = next(reading.squares[which] for reading in self._readings if which in reading.squares)
+        squares = [reading.squares.get(which, model._replace(weight=0.0)) for reading in self._readings]
+        terms, stage = self._terms([square.terms for square in squares], key, owner)
+        keys = (key, self._keys[next(iter(terms))[0]])
+        constant = self._number([square.constant for square in squares], keys, "offset", owner, stage)
+        return terms, constant, self._number([square.weight for square in squares], keys, "weight", owner, stage)
 
     def _number(self, values: list[float], keys: tuple[Key, ...], role: str, owner: Any, stage: int) -> Number:
         if values.count(values[0]) == len(values) and not math.isnan(values[0]):
@@ -129,7 +140,7 @@ class _Merger:
                 histories.split(stage, [each.values for each in self._differences if each.stage == stage])
         for difference in self._differences:
             difference.stage = histories.first_known(difference.values, max(difference.stage, 1))
-        for terms, *ends in self._rows:
+        for terms, *ends in [*self._rows, *self._squares]:
             random = [number for number in [*terms.values(), *ends] if isinstance(number, Difference)]
             latest = max((difference.stage for difference in random), default=0)
             for difference in random:
@@ -147,7 +158,11 @@ class _Merger:
         for key, (terms, lower, upper) in zip(pattern.constraints, self._rows, strict=True):
             _component(model, key)[key[-1]] = _relation(lower, _sum(terms, variables), upper)
         key = pattern.objective_key
-        _component(model, key)[key[-1]] = _sum(self._cost, variables) + _written(self._constant)
+        squares = pyo.quicksum(
+            _written(weight) * (_sum(terms, variables) + _written(constant)) ** 2
+            for terms, constant, weight in self._squares
+        )
+        _component(model, key)[key[-1]] = _sum(self._cost, variables) + _written(self._constant) + squares
         _component(model, key)[key[-1]].sense = pattern.objective.sense
         for at, stage in enumerate(stages):
             if own := [each for each, home in zip(variables, histories.stage_of, strict=True) if home == at]:

@@ -216,4 +216,34 @@ def test_a_quadratic_objective_carries_over():
 
     m = from_scenarios([creator(1), creator(3)], "x")
     m.x.value, m.y.value = 1, 2
-    assert pyo.value(m.cost) == pytest.approx(1 + (4 + 0) / 2 + 4)  # a RandomVar's own value is its mean
+    assert pyo.value(m.cost) == pytest.approx(1 + (3 - 2) ** 2 + 4)  # a RandomVar's own value is its mean
+
+
+SQUARES = [
+    lambda x, y, d, a: (a * y + x - d) ** 2 + y,
+    lambda x, y, d, a: a * (y + x - d - 1) ** 2 / 2 + y,
+    lambda x, y, d, a: 3 * ((x - d) ** 2 + (y - a * x) ** 2) + (y + x) ** 2,
+]
+
+
+@pytest.mark.parametrize(("cost", "sense"), list(zip(SQUARES, [1, -1, 1], strict=True)))
+def test_the_numbers_inside_a_square_may_differ(cost, sense):
+    import cvxpy
+
+    data, models = [(2, 1), (5, 0), (7, 2.5)], []
+    for d, a in data:
+        models.append(m := pyo.ConcreteModel())
+        m.x, m.y = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, 9))
+        m.cost = pyo.Objective(expr=sense * (m.x + cost(m.x, m.y, d, a)), sense=sense)
+    x, y = cvxpy.Variable(nonneg=True), cvxpy.Variable(3, nonneg=True)
+    best = cvxpy.Problem(cvxpy.Minimize(x + sum(cost(x, y[at], *each) for at, each in enumerate(data)) / 3)).solve()
+    assert optimum(from_scenarios(models, first=["x"])) == pytest.approx(sense * best, rel=1e-4)
+
+
+def test_a_square_does_not_show_its_late_target_to_an_earlier_stage():
+    models = []
+    for target in (0, 4):
+        models.append(m := pyo.ConcreteModel())
+        m.x = pyo.Var(range(3), bounds=lambda m, t: (0, 4 if t == 1 else 1))
+        m.cost = pyo.Objective(expr=(m.x[1] + m.x[2] - target) * (m.x[1] + m.x[2] - target))
+    assert optimum(from_scenarios(models, first=[["x[0]"], ["x[1]"]])) == pytest.approx(1.5**2, rel=1e-4)
