@@ -42,7 +42,9 @@ def _model(folder: Path, reservoirs: int, form: str) -> pyo.ConcreteModel:
     return getattr(systems, FORMS[form])(systems.data(reservoirs, STAGES, OUTCOMES, seed=0))
 
 
-def _train(model: pyo.ConcreteModel, bound: float, iterations: float, **options: object) -> tuple[list[float], float]:
+def train_until(
+    model: pyo.ConcreteModel, bound: float, iterations: float = float("inf"), **options: object
+) -> tuple[list[float], float]:
     """Until either is reached. Return the CPU seconds after each iteration, and the last bound."""
     started, seconds = time.process_time(), []
 
@@ -68,7 +70,7 @@ def _against_cobre(folder: Path, reservoirs: int, iterations: int, forms: list[s
     bound, theirs = _cobre(python, folder, reservoirs, iterations)
     for form in forms:
         model = _model(folder, reservoirs, form)
-        runs = [_train(model, bound, float("inf"), seed=seed)[0] for seed in range(3)]
+        runs = [train_until(model, bound, seed=seed)[0] for seed in range(3)]
         ours = median(seconds[-1] for seconds in runs)
         yield {
             "system": f"{reservoirs} reservoirs, {form}",
@@ -86,7 +88,7 @@ def _rows(model: pyo.ConcreteModel) -> str:
 
 def _path(folder: Path, reservoirs: int, form: str, lp_solver: str, bound: float, iterations: float) -> tuple:
     model = _model(folder, reservoirs, form)
-    seconds, reached = _train(model, bound, iterations, lp_solver=lp_solver)
+    seconds, reached = train_until(model, bound, iterations, lp_solver=lp_solver)
     return seconds[-1], reached, _rows(model)
 
 

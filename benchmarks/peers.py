@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 
 import pyomo_sdro as sdro
 from benchmarks import brazil, textbook_sddp
+from benchmarks.large_stages import train_until
 from benchmarks.measure import Table, instance, median_seconds, solve
 from pyomo_sdro.common import highs
 from pyomo_sdro.engine.extensive.form import ExtensiveForm
@@ -20,14 +21,22 @@ from pyomo_sdro.graph.stage import Kind
 PATIENCE = 12  # the extensive form is given up at this multiple of our time
 
 
-def textbook(folder: Path) -> Table:
+def textbook(folder: Path, iterations: tuple[int, ...] = (300, 700)) -> Table:
     data = brazil.read(folder / "brazil")
-    bound, theirs = textbook_sddp.train(data, 12, 700)
-    for seed in range(3):
-        results = solve("sddp", brazil.build(data, 12), seed=seed, tolerance=0, callback=lambda row: row.bound >= bound)
-        ours = results.history["seconds"].iloc[-1]
-        times = {"textbook": f"{theirs:.0f} s", "ours": f"{ours:.1f} s", "our iterations": results.iterations}
-        yield {"seed": seed, "bound": f"{bound:,.0f}", **times, "ratio": f"{theirs / ours:.0f}"}
+    history = textbook_sddp.train(data, 12, max(iterations))
+    for count in iterations:
+        bound, theirs = history[count - 1]
+        for seed in range(3):
+            seconds = train_until(brazil.build(data, 12), bound, seed=seed)[0]
+            yield {
+                "iterations": count,
+                "seed": seed,
+                "bound": f"{bound:,.0f}",
+                "textbook": f"{theirs:.0f} s",
+                "ours": f"{seconds[-1]:.1f} s",
+                "our iterations": len(seconds),
+                "ratio": f"{theirs / seconds[-1]:.0f}",
+            }
 
 
 def extensive(folder: Path) -> Table:

@@ -52,12 +52,12 @@ def solve(model: highspy.Highs, water: np.ndarray) -> float:
     return model.getObjectiveValue()
 
 
-def train(data: Data, stages: int, iterations: int, seed: int = 0) -> tuple[float, float]:
-    """Return the bound, and the seconds that the iterations took."""
+def train(data: Data, stages: int, iterations: int, seed: int = 0) -> list[tuple[float, float]]:
+    """Return the bound after each iteration, and the CPU seconds until then."""
     models, rng = [stage_model(data, t) for t in range(stages)], np.random.default_rng(seed)
     inflows = [np.array([FIRST_INFLOW])] + [data.inflows[t % 12] for t in range(1, stages)]
     inflows = [outcomes[np.argsort(outcomes.sum(axis=1))] for outcomes in inflows]
-    started, bound = time.perf_counter(), 0.0
+    started, history = time.process_time(), []
     for _ in range(iterations):
         states = [data.first_stored]
         for model, outcomes in zip(models[:-1], inflows, strict=False):
@@ -72,4 +72,5 @@ def train(data: Data, stages: int, iterations: int, seed: int = 0) -> tuple[floa
                 value - slope @ states[t], np.inf, 5, np.arange(5, dtype=np.int32), np.append(-slope, 1.0)
             )
         bound = solve(models[0], data.first_stored + inflows[0][0])
-    return bound, time.perf_counter() - started
+        history.append((bound, time.process_time() - started))
+    return history
