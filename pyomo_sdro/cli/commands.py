@@ -22,9 +22,9 @@ from pyomo_sdro.formats.smps_writer import write_smps
 from pyomo_sdro.formats.sof_writer import write_sof
 from pyomo_sdro.policy.policy import load_policy
 from pyomo_sdro.solvers.options import LEVELS
-from pyomo_sdro.solvers.plugin import solve_graph
+from pyomo_sdro.solvers.plugin import fits_of, solve_graph
 from pyomo_sdro.solvers.registration import AUTOMATIC_DESCRIPTION
-from pyomo_sdro.transform.decompose import decompose
+from pyomo_sdro.transform.decompose import decompose, decomposition
 
 _PATH = click.Path(path_type=Path, dir_okay=False)
 _file = click.argument("file", type=click.Path(path_type=Path, dir_okay=False, exists=True))
@@ -150,8 +150,11 @@ def solve(
     """Solve a model, and print its first decision."""
     _keep_apart(options["checkpoint"], file)
     options |= _own_options(options.pop("own"))
-    options["tolerance"], graph = _tolerance(options["tolerance"]), decompose(files.read_model(file, risk, ambiguity))
-    options["resume"] = options["resume"] and load_policy(options["resume"], graph)
+    options["tolerance"], model = _tolerance(options["tolerance"]), files.read_model(file, risk, ambiguity)
+    graph = decompose(model)
+    options["resume"] = options["resume"] and load_policy(options["resume"], graph if graph.fit is None else model)
+    if options["resume"] and graph.fit is not None:
+        graph = decomposition(model, kept=fits_of(options["resume"])).graph
     with _worker_pool(workers) as worker_pool:
         results = solve_graph(
             solver, graph, options | {"workers": worker_pool, "tee": verbose and sys.stderr, "progress": True}
@@ -188,9 +191,10 @@ def describe(file: Path, as_json: bool) -> tuple[str, int]:
     "--paths",
     default="1000",
     show_default=True,
-    metavar="N|TABLE",
-    help="How many to draw, or a CSV or Excel file of paths.",
+    metavar="N|all|TABLE",
+    help="How many to draw, all for every scenario, or a CSV or Excel file of paths.",
 )
+@click.option("--stages", type=int, metavar="N", help="The length of each path, as for a cycle.")
 @_seed
 @click.option(
     "--variable", "variables", multiple=True, metavar="NAME", help="Keep only this variable. May be repeated."
@@ -204,6 +208,7 @@ def simulate(
     file: Path,
     saved: Path,
     paths: str,
+    stages: int | None,
     seed: int | None,
     variables: tuple[str, ...],
     duals: bool,
@@ -214,9 +219,11 @@ def simulate(
     """Follow a saved policy, and write one row for each path and stage as CSV."""
     _keep_apart(output, file, saved, Path(paths))
     policy = load_policy(saved, files.read_model(file, risk))
-    table = int(paths) if paths.lstrip("-").isdecimal() else files.read_paths(Path(paths))
+    table = int(paths) if paths.lstrip("-").isdecimal() else paths if paths == "all" else files.read_paths(Path(paths))
     with _worker_pool(workers) as worker_pool:
-        simulation = policy.simulate(table, seed or 0, variables=variables or None, duals=duals, workers=worker_pool)
+        simulation = policy.simulate(
+            table, seed or 0, stages=stages, variables=variables or None, duals=duals, workers=worker_pool
+        )
     text = files.as_csv(simulation.frame)
     print(f"{len(simulation.costs)} paths, mean {simulation.estimate} (95%)")
     if output is None:

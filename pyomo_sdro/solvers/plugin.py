@@ -13,6 +13,7 @@ from pyomo.opt.results.solution import SolutionSet
 from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.errors import OptionError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
+from pyomo_sdro.policy.policy import Policy
 from pyomo_sdro.processes.records import Kept
 from pyomo_sdro.solvers import report
 from pyomo_sdro.solvers.conventions import logging_to, parsed, translated
@@ -46,9 +47,8 @@ class Solver:
             if time.monotonic() > started + given.get("time_limit", math.inf) + _GRACE:
                 raise Stopped("time_limit")
 
-        fit = given["resume"]._prepared.declared.fit if given.get("resume") is not None else None
         try:
-            decomposed = decomposition(model, check, None if fit is None else Kept(fit.processes))
+            decomposed = decomposition(model, check, fits_of(given.get("resume")))
         except Stopped:
             return report.unstarted(self.name, started)
         reading = time.monotonic() - started
@@ -135,6 +135,12 @@ class _Solutions(SolutionSet):
 
     def clear(self) -> None:
         self._list = [self._first]
+
+
+def fits_of(resumed: Policy | None) -> Kept:
+    """The fits that its cuts hold for. A model's own give way to them where the two differ only by rounding."""
+    fit = None if resumed is None else resumed._prepared.declared.fit
+    return Kept(() if fit is None else fit.processes)
 
 
 def solve_graph(solver: str, graph: PolicyGraph, options: dict[str, Any]) -> Results:

@@ -131,6 +131,29 @@ def test_simulating_a_saved_policy_writes_no_formulas(tmp_path):
     assert run("simulate", model, "--policy", policy, "-o", policy).exit_code == 2
 
 
+CYCLIC = """
+import pandas as pd
+from pyomo_sdro import Cycle, MarkovChain
+from tests.models import reservoir
+history = pd.Series([0.0, 90, 100, 10, 0, 100, 90, 90, 10], name="inflow") * {}
+model = reservoir(inflows=None, chain=MarkovChain.fit(history, 2))
+model.year = Cycle(discount=0.5)
+"""
+
+
+def test_a_fitted_cycle_resumes_lists_its_scenarios_and_reads_its_own_paths(tmp_path):
+    model, policy, output = tmp_path / "model.py", tmp_path / "policy", tmp_path / "out.csv"
+    short = ["--iteration-limit", 2, "--option", "lp_solver=highs"]
+    model.write_text(CYCLIC.format(1))
+    assert run("solve", model, "--save", policy, *short).exit_code == 0
+    model.write_text(CYCLIC.format(1 + 1e-15))
+    assert run("solve", model, "--resume", policy, *short).exit_code == 0
+    assert run("simulate", model, "--policy", policy, "--paths", "all", "--stages", 5, "-o", output).exit_code == 0
+    listed, again = output.read_text(), run("simulate", model, "--policy", policy, "--paths", output).stdout
+    costs = [[float(row["stage_cost"]) for row in csv.DictReader(text.splitlines())] for text in (listed, again)]
+    assert len(costs[0]) == 5 * 2**4 and costs[1] == pytest.approx(costs[0])
+
+
 @needs_instances
 def test_storm_under_a_wasserstein_set():
     arguments = ["--solver", "drsd", "--ambiguity", "wasserstein:radius=0.05", "--samples", 500, "--json"]

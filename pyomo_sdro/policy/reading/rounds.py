@@ -14,6 +14,8 @@ from pyomo_sdro.graph.paths import Start
 from pyomo_sdro.graph.policy_graph import ROOT, Node, PolicyGraph
 from pyomo_sdro.policy.reading.arguments import random_names
 
+_MOST_RETURNS = 10**7
+
 
 def written_out(graph: PolicyGraph, table: Any, start: Start) -> tuple[PolicyGraph, Any]:
     """A finite graph that is as long as the paths, and the table to read on it.
@@ -28,12 +30,16 @@ def written_out(graph: PolicyGraph, table: Any, start: Start) -> tuple[PolicyGra
     if isinstance(table, pd.DataFrame) and not is_tidy(table) and _names_values(graph, table.columns):
         table = table.reset_index(drop=True).assign(path=0, stage=[f"step {at}" for at in range(len(table))])
     if is_tidy(table) and "cycle" in table.columns and set(table["stage"].astype(str)) <= set(names):
-        rounds = table["cycle"] - (0 if start.parent == ROOT else table["cycle"].min())
+        rounds = _returns(table["cycle"])
+        rounds -= 0 if start.parent == ROOT else rounds.min()
         steps = table["stage"].astype(str).map(names.index) + rounds * (len(names) - graph.cycle.start) - start.stage
         if steps.min() < 0:
             raise DataError(f"The paths begin before stage {names[start.stage]}. Leave their earlier rows out.")
         finite = _finite(graph, int(steps.max()) + 1, start)
         return finite, table.drop(columns="cycle").assign(stage=[finite.stages[step].name for step in steps])
+    named = is_tidy(table) and {"path", "stage"} <= set(table.columns) and set(table["stage"].astype(str)) <= set(names)
+    if named and table.duplicated(["path", "stage"]).any():
+        raise DataError("A path passes a stage more than once. Count its returns in a column 'cycle', as `frame` does.")
     labels, first = _labels(table), graph.stages[0]
     random = np.array([bool(stage.random_names) for stage in graph.stages])
     if not random[graph.cycle.start :].any():
@@ -48,6 +54,14 @@ def written_out(graph: PolicyGraph, table: Any, start: Start) -> tuple[PolicyGra
     if start.parent == ROOT:
         random[0] = bool(first.noise) or len(graph.nodes[ROOT].children) > 1
     return _finite(graph, int(np.flatnonzero(random)[len(labels) - 1]) + 1, start), table
+
+
+def _returns(column: pd.Series) -> pd.Series:
+    """A file may hold them as floats."""
+    counts = pd.to_numeric(column, errors="coerce").astype(float)
+    if (bad := ~(counts.between(0, _MOST_RETURNS) & (counts % 1 == 0))).any():
+        raise DataError(f"The column 'cycle' counts a path's returns from 0, but holds '{column[bad].iloc[0]}'.")
+    return counts.astype(np.int64)
 
 
 def _continues_history(graph: PolicyGraph, table: pd.DataFrame, label: Any) -> bool:
