@@ -138,7 +138,7 @@ def _cost(objective: Any, positions: dict[int, int], label: str) -> tuple[Terms,
     if not any(isinstance(term, tuple) for term in terms):
         return terms, constant, {}
     squares, rest, counts = dict[Hashable, Square](), [], Counter[Hashable]()
-    for factor, term in summands(objective.expr, lambda node: pyo.value(node) if pyo.is_fixed(node) else None):
+    for factor, term in summands(objective.expr, number_of):
         base = _base_of_square(term)
         form, offset = ({}, 0.0) if base is None else _terms(base, objective, positions, label)
         if form and factor * objective.sense >= 0:
@@ -147,6 +147,10 @@ def _cost(objective: Any, positions: dict[int, int], label: str) -> tuple[Terms,
         else:
             rest.append(factor * term)
     return *_terms(pyo.quicksum(rest), objective, positions, label), squares
+
+
+def number_of(expression: Any) -> float | None:
+    return pyo.value(expression) if pyo.is_fixed(expression) else None
 
 
 def _base_of_square(term: Any) -> Any:

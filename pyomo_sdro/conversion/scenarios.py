@@ -13,6 +13,7 @@ from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.checks import normalised
 from pyomo_sdro.conversion.differences import Difference, declare, give_distribution, tree_of
 from pyomo_sdro.conversion.histories import Histories, from_annotations, from_lists
+from pyomo_sdro.conversion.late_costs import late_costs
 from pyomo_sdro.conversion.members import free_name, require_concrete
 from pyomo_sdro.conversion.readings import Key, Reading, Terms, domain_of, read
 from pyomo_sdro.distributions.inputs import in_rows, numbers, plain
@@ -85,7 +86,14 @@ class _Merger:
             terms, stage = self._terms([row.terms for row in rows], key, constraint)
             self._rows.append((terms, *self._ends([row[1:3] for row in rows], key, constraint, stage)))
         key, objective = self._pattern.objective_key, self._pattern.objective
-        self._cost = self._terms([reading.cost for reading in readings], key, objective, together=False)[0]
+        inferred = histories.names is None and len(histories.nodes) > 2  # whether the data decide the tree
+        late, costs = late_costs(readings, histories.stage_of) if inferred else ([], [each.cost for each in readings])
+        self._cost = self._terms(costs, key, objective, together=False)[0]
+        self._late = [
+            (self._number(prices, (key, self._keys[min(terms)]), "price", objective, stage), terms)
+            for prices, terms, stage in late
+            if terms
+        ]
         self._constant = self._number([reading.constant for reading in readings], (key,), "constant", objective, 0)
         written = dict.fromkeys(square for reading in readings for square in reading.squares)
         self._squares = [self._square(square, key, objective) for square in written]
@@ -162,7 +170,10 @@ class _Merger:
             _written(weight) * (_sum(terms, variables) + _written(constant)) ** 2
             for terms, constant, weight in self._squares
         )
-        _component(model, key)[key[-1]] = _sum(self._cost, variables) + _written(self._constant) + squares
+        late = pyo.quicksum(
+            _written(price) * factor * variables[at] for price, terms in self._late for at, factor in terms.items()
+        )
+        _component(model, key)[key[-1]] = _sum(self._cost, variables) + _written(self._constant) + late + squares
         _component(model, key)[key[-1]].sense = pattern.objective.sense
         for at, stage in enumerate(stages):
             if own := [each for each, home in zip(variables, histories.stage_of, strict=True) if home == at]:

@@ -247,3 +247,21 @@ def test_a_square_does_not_show_its_late_target_to_an_earlier_stage():
         m.x = pyo.Var(range(3), bounds=lambda m, t: (0, 4 if t == 1 else 1))
         m.cost = pyo.Objective(expr=(m.x[1] + m.x[2] - target) * (m.x[1] + m.x[2] - target))
     assert optimum(from_scenarios(models, first=[["x[0]"], ["x[1]"]])) == pytest.approx(1.5**2, rel=1e-4)
+
+
+@pytest.mark.parametrize("mutable", [False, True])
+@pytest.mark.parametrize("outcomes", [(1, 3.3), (0, 0.7)])
+def test_a_price_on_a_change_of_level_is_not_known_a_stage_early(mutable, outcomes):
+    def store(prices):
+        m = pyo.ConcreteModel()
+        m.price = pyo.Param(range(1, 4), initialize=dict(enumerate(prices, 1)), mutable=mutable)
+        m.level = pyo.Var(range(4), bounds=lambda m, t: (0, 1 if t else 0))
+        earned = sum(m.price[t] * (m.level[t - 1] - m.level[t]) - 0.01 * m.level[t] for t in range(1, 4))
+        m.profit = pyo.Objective(expr=0.9 * earned, sense=pyo.maximize)
+        return m
+
+    models = [store(prices) for prices in itertools.product(outcomes, repeat=3)]
+    m = from_scenarios(models, first=[[f"level[{t}]"] for t in range(3)])
+    assert len(m.tree.nodes) == 1 + 2 + 4 + 8
+    gain = (outcomes[1] - outcomes[0]) / 2 - 0.01  # of buying at the low price, in half the cases of two stages
+    assert optimum(m) == pytest.approx(0.9 * gain)
