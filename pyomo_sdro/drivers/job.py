@@ -1,5 +1,6 @@
 """One driver on one problem, ready to run here or on a worker."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from pyomo_sdro.engine.ball.model import value_model
 from pyomo_sdro.engine.control.plan import Step
 from pyomo_sdro.engine.control.run import Run
 from pyomo_sdro.engine.control.settings import Settings
+from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.engine.stages.value_model import NO_STATE, ValueModel
 from pyomo_sdro.errors import NumericalError
 from pyomo_sdro.graph.outcomes import sampled
@@ -50,7 +52,9 @@ class Job:
         started(model)
         run_result = execute(self.driver, model, run)
         if run_result.found.stopped_by not in NO_POLICY and has_one_start(self.prepared.graph):
-            self._complete(model, run_result)
+            run.allow_overtime()  # a proof may have used up the time, and the stages' solvers still heed the limit
+            with contextlib.suppress(Stopped):
+                self._complete(model, run_result)
         return run_result
 
     def _complete(self, model: ValueModel, run_result: RunResult) -> None:

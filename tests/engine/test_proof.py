@@ -13,6 +13,7 @@ from pyomo_sdro.engine.inner import hull_solver, large_hulls, proof
 from pyomo_sdro.engine.multistage.first_cuts import add_first_cuts
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.graph.scaling import prepare
+from tests import models
 
 DEMANDS, CAPACITY = np.array([0, 2, 5]), 8
 
@@ -196,3 +197,18 @@ def test_outcomes_that_cannot_be_listed_have_no_proof():
     first.cost, second.cost = pyo.Objective(expr=first.x), pyo.Objective(expr=3 * second.y)
     results = pyo.SolverFactory("sd").solve(m, prove=True, iteration_limit=20)
     assert results.inner_bound is None and "samples=N" in results.message
+
+
+@pytest.mark.parametrize("overtime", [True, False])
+def test_a_proof_that_uses_up_the_time_still_returns_the_policy(monkeypatch, overtime):
+    def slow(model, run):
+        run.deadline = 0.0
+        run._latest = run._latest if overtime else 0.0
+        run.check()
+
+    monkeypatch.setattr("pyomo_sdro.drivers.execution.prove", slow)
+    m = models.reservoir()
+    m.year = sdro.Cycle(discount=0.5)
+    results = pyo.SolverFactory("sddp").solve(m, prove=True, iteration_limit=2, time_limit=600, lp_solver="highs")
+    assert "cut short" in results.message and results.first_stage is not None
+    assert (results.worst_case is not None) == overtime
