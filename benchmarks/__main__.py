@@ -4,7 +4,20 @@ import argparse
 import warnings
 from pathlib import Path
 
-from benchmarks import ball, conversion, cycles, gap, integers, multistage, peers, proof, sampling, scaling
+from benchmarks import (
+    ball,
+    conversion,
+    cycles,
+    gap,
+    horizons,
+    integers,
+    large_stages,
+    multistage,
+    peers,
+    proof,
+    sampling,
+    scaling,
+)
 from benchmarks.measure import warm_up
 from pyomo_sdro import SdroWarning
 
@@ -31,6 +44,17 @@ BENCHMARKS = {
     "choice": integers.choice,
     "ball": ball.against_dual,
     "ball_beside_listed": ball.beside_listed,
+    "many_stages": integers.many_stages,
+    "cobre_40": large_stages.cobre_40,
+    "cobre_150": large_stages.cobre_150,
+    "highs_path": large_stages.highs_path,
+    "binding_rows": large_stages.binding_rows,
+    "first_iteration": horizons.first_iteration,
+    "beside_highs": horizons.beside_highs,
+    "first_run": scaling.first_run,
+    "wasserstein": scaling.wasserstein,
+    "many_outcomes": multistage.many_outcomes,
+    "sample_size": sampling.sample_size,
     "conversion": conversion.conversion,
 }
 

@@ -43,7 +43,7 @@ def imports(path):
 def test_a_package_imports_only_from_rows_below_it():
     row = {name: at for at, names in enumerate(ROWS) for name in names}
     helpers = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__"}
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= set(row)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(row)
     for path in PACKAGE.rglob("*.py"):
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for parts in imports(path) if own not in ("__init__", "__main__") else ():
@@ -54,7 +54,7 @@ def test_a_package_imports_only_from_rows_below_it():
 
 def test_a_room_of_the_engine_imports_only_from_rows_below_it():
     row, engine = {name: at for at, names in enumerate(ROOMS) for name in names}, PACKAGE / "engine"
-    assert {path.parent.name for path in engine.glob("*/__init__.py")} <= set(row)
+    assert {path.parent.name for path in engine.glob("*/__init__.py")} == set(row)
     assert [path.name for path in engine.glob("*.py")] == ["__init__.py"]
     for path in engine.glob("*/**/*.py"):
         own = path.relative_to(engine).parts[0]
