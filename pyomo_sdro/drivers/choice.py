@@ -46,7 +46,7 @@ def require(driver: Driver, request: Request) -> None:
     for criterion in request.criteria:
         if criterion.epigraph_size(request.samples or 1) > _MOST_PAIRS:
             raise TooLargeError(
-                f"{criterion.describe()} compares all pairs of outcomes, so it takes at most "
+                f"{criterion.describe()} may have to compare all pairs of outcomes, so it takes at most "
                 f"samples={math.isqrt(_MOST_PAIRS) - 1:,}. Use fewer, with replications=M for an interval."
             )
 

@@ -4,6 +4,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
@@ -14,6 +15,7 @@ from tests.mutations import mutations
 
 GAMMA = stats.gamma(25, scale=4)
 VERSION_1 = Path(__file__).with_name("reservoir-v1.policy")
+VERSION_2 = Path(__file__).with_name("lots-v2.policy")
 
 
 def guarded():
@@ -50,6 +52,31 @@ def test_a_file_of_format_version_1_opens_whole(tmp_path):
         solve("extensive", guarded()).objective, rel=1e-6
     )
     assert solve("drsddp", guarded(), resume=policy).stopped_by == "gap"
+
+
+def endless_lots():
+    """It needs all that version 2 added: a cycle, a fit, and cuts on the digits of a state."""
+
+    def week(b, t):
+        b.stock = pyo.Var(bounds=(0, 3 if t else 0), domain=pyo.Integers)
+        if t:
+            b.price, b.demand = sdro.RandomVar(), sdro.RandomVar(distribution=[0, 2])
+            b.lots = pyo.Var(domain=pyo.Binary)
+            b.balance = pyo.Constraint(expr=b.stock <= m.week[0].stock + 3 * b.lots - b.demand)
+            b.cost = pyo.Objective(expr=b.price * b.lots + 0.2 * b.stock)
+
+    m = pyo.ConcreteModel()
+    m.week, m.weeks = sdro.Stage(range(2), rule=week), sdro.Cycle(0.5)
+    m.market = sdro.MarkovChain.fit(pd.Series([4, 4, 9, 9, 9, 4, 9, 4, 4, 4] * 3, name="price"), states=2)
+    return m
+
+
+def test_a_file_of_format_version_2_opens_whole():
+    policy, saved_bound = sdro.load_policy(VERSION_2, endless_lots()), 5.7458071
+    assert policy.future_cost(0, policy.decide()).value == pytest.approx(saved_bound, rel=1e-6)
+    assert policy.simulate(200, stages=10).costs.mean() == pytest.approx(saved_bound, rel=0.15)
+    resumed = solve("sddp", endless_lots(), resume=policy, iteration_limit=1)
+    assert resumed.bound == pytest.approx(saved_bound, rel=1e-4)
 
 
 @pytest.mark.parametrize(("first", "second"), [("sddp", "sddp"), ("sddp", "msd"), ("msd", "sddp")])
