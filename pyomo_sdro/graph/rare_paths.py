@@ -19,8 +19,11 @@ _RARE, _RAREST = 1e-2, 1e-9  # the probabilities between which a tail is searche
 _Quantiles = Callable[[Array], Array]
 
 
-def drawn_with_rare(graph: PolicyGraph, count: int, rng: np.random.Generator) -> tuple[Scenarios, Array]:
-    """Independent paths, and their weights, whose expectation is one."""
+def drawn_with_rare(
+    graph: PolicyGraph, count: int, rng: np.random.Generator, check: Callable[[], None] = lambda: None
+) -> tuple[Scenarios, Array]:
+    """Independent paths, and their weights, whose expectation is one. `check` is called at each stage and may raise."""
+    check()
     if graph.cycle is not None:  # its paths are long, and meet rare outcomes in one round or another
         return drawn(graph, count, rng), np.ones(count)
     rare_nodes = [_rare_children(graph, node) for node in graph.nodes]
@@ -31,6 +34,7 @@ def drawn_with_rare(graph: PolicyGraph, count: int, rng: np.random.Generator) ->
     forced = (chosen == source for source in range(sources))
     scenarios, parents, ratios = Scenarios([], []), np.full(count, ROOT), np.zeros(count)
     for stage, rare_step, factors in zip(graph.stages, rare_steps, rare_laws, strict=True):
+        check()
         points, children = draw_noise(stage, rng, count), np.empty(count, dtype=np.int64)
         to_rare_node = next(forced) if rare_step else np.zeros(count, dtype=bool)
         for parent in np.unique(parents):

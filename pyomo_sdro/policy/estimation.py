@@ -112,7 +112,10 @@ class _Estimator:
         """Also return the number of paths that were finished."""
         graph, rng = self.rule.prepared.declared, generator(self.seed, Stream.EVALUATION, stream)
         plain = criterion.ambiguity is not None
-        scenarios, weights = (drawn(graph, count, rng), np.ones(count)) if plain else drawn_with_rare(graph, count, rng)
+        if plain:
+            scenarios, weights = drawn(graph, count, rng), np.ones(count)
+        else:
+            scenarios, weights = drawn_with_rare(graph, count, rng, self.check)
         trace = roll_out(self.rule, scenarios, worker_pool=self.worker_pool, check=self.check, partial=True)
         finished, remark = len(trace.costs), ""
         if plain and finished < count:  # its sections would be smaller than the sample that was solved

@@ -6,6 +6,7 @@ import pytest
 
 import pyomo_sdro as sdro
 from benchmarks.gap import MODELS, covered, stores
+from benchmarks.horizons import hourly
 from pyomo_sdro.engine.multistage import gap_watch
 from tests.models import reservoir, solve
 
@@ -117,6 +118,19 @@ def test_an_american_put_stops_at_once(solver):
     results = solve(solver, m)
     assert results.iterations <= 10 and results.gap_estimate.high < 1e-4
     assert results.estimate.mean == pytest.approx(values[1], rel=1e-4)
+
+
+def test_a_long_horizon_is_not_measured_while_its_bound_still_rises(monkeypatch):
+    bounds, measure = [], gap_watch.measure
+
+    def noted(decider, bound, *rest):
+        bounds.append(bound)
+        return measure(decider, bound, *rest)
+
+    monkeypatch.setattr(gap_watch, "measure", noted)
+    results = solve("sddp", hourly(520))
+    assert results.stopped_by == "settled" and results.iterations < 20 and results.gap_estimate.high < 1e-4
+    assert min(bounds) == pytest.approx(max(bounds), rel=1e-4)
 
 
 @pytest.mark.parametrize("most", [5000, 1e12, None])

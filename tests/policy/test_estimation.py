@@ -60,6 +60,17 @@ def test_the_weights_undo_the_oversampling_of_a_rare_transition():
     assert weights.mean() == pytest.approx(1, rel=0.01) and (weights * dry).mean() == pytest.approx(steps * 1e-5, 0.05)
 
 
+def test_a_limit_ends_the_drawing_of_long_paths():
+    looks = iter(range(5))
+
+    def check():
+        if next(looks, None) is None:
+            raise Stopped("time_limit")
+
+    with pytest.raises(Stopped):
+        drawn_with_rare(sdro.decompose(reservoir(10)), 100, np.random.default_rng(0), check)
+
+
 def test_draws_without_variation_give_no_zero_width():
     hidden = sdro.Sampler(lambda rng, size: np.where(rng.random(size) < 1e-9, 200.0, 100.0))
     [(interval, remark)] = intervals(losses(hidden), 1)
@@ -88,6 +99,6 @@ def test_an_estimate_that_is_stopped_keeps_the_paths_that_it_finished():
 
         return intervals(losses(stats.norm(100, 10)), 1, check)[0]
 
-    outcomes = [stopping_after(calls) for calls in (0, 3, 10**6)]
+    outcomes = [stopping_after(calls) for calls in (0, 6, 10**6)]
     assert outcomes[0][0] is None and "not finished" in outcomes[0][1]
     assert outcomes[1][0].low < 100 < outcomes[1][0].high and outcomes[1][0].half_width > outcomes[2][0].half_width

@@ -20,7 +20,7 @@ _SHARE = 0.23  # of the effort of training, which keeps measuring below a quarte
 _OVERTIME_SHARE = 0.03  # of that effort, which fits into the time that is allowed past a limit
 _LEAST_PATHS, _MOST_PATHS = 30, 100_000
 _FREE_LOOKS = 5  # for a gap of zero, before they too must wait for their share
-_MANY_NODES = 500  # then a look takes longer than several iterations, and so waits for the third
+_MANY_NODES = 500  # then a look takes longer than several iterations, and so waits until the bound rests
 _WORTH_SPREADING = 20_000  # LP solves, which outweigh sending all cuts to the workers
 
 
@@ -34,8 +34,6 @@ class GapWatch:
         size = np.mean([len(stage.rows) + len(stage.columns) for stage in graph.stages])
         self._call = (2500 if self._model.kernel else 200) / (100 + float(size))
         self._spent, self._paths_needed, self._looks, self._look_from = 0.0, _LEAST_PATHS, 0, 0
-        if len(graph.nodes) > _MANY_NODES:
-            self._look_from = 2
         self._checks: list[tuple[int, int, float]] = []  # the iteration, the number of cuts, and the gap
         self._trials: list[TrialPoint] = []
         self._few_states = True  # until a measurement has met too many to visit all
@@ -62,7 +60,8 @@ class GapWatch:
         if settled and due and paths >= self._paths_needed and run.iteration + 1 != run.settings.iteration_limit:
             return self._check(paths)
         may_look = run.iteration >= self._look_from and (self._looks < _FREE_LOOKS or paths >= 3 * _LEAST_PATHS)
-        return self._look_for_zero(idle, wary) if may_look and (idle or self._few_states) else ""
+        promising = idle or (self._few_states and not self._is_early())
+        return self._look_for_zero(idle, wary) if may_look and promising else ""
 
     def go_on(self) -> None:
         """Forget the measurement, and cut where it found the largest residuals, for sampling may be slow to."""
@@ -122,6 +121,13 @@ class GapWatch:
             return False
         old = [gap for then, _, gap in earlier if 4 * then <= iteration]
         return not old or min(gap for _, _, gap in self._checks[len(old) :]) < 0.8 * old[-1]
+
+    def _is_early(self) -> bool:
+        """Whether nodes are many, and the last iteration raised the bound by over a hundredth of the tolerance."""
+        found = self._run.found
+        if len(self._model.graph.nodes) <= _MANY_NODES:
+            return False
+        return not found.history or found.bound - found.history[-1].bound > self._zero / 100 * abs(found.bound)
 
     def _look_for_zero(self, idle: bool, wary: bool) -> str:
         """A gap that is zero need not wait for the bound to settle. Paths by worst-case weights cannot show that."""
