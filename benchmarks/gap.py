@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -38,18 +39,19 @@ def brazil(folder: Path) -> Table:
         seconds.append(time.process_time() - started)
         return measured
 
-    for name, risk in (("mean", None), ("CVaR(0.8, 0.25)", sdro.CVaR(0.8, 0.25))):
+    for name, seed in product(("mean", "CVaR(0.8, 0.25)"), range(5)):
         model = system.build(data, 12)
-        if risk is not None:
-            model.risk = risk
+        if name != "mean":
+            model.risk = sdro.CVaR(0.8, 0.25)
         seconds.clear()
         with mock.patch.object(gap_watch, "measure", timed):
             started = time.process_time()
-            results = solve("sddp", model, iteration_limit=700)
+            results = solve("sddp", model, iteration_limit=700, seed=seed)
             whole = time.process_time() - started
         gap, estimate = results.gap_estimate, results.estimate
         yield {
             "measure": name,
+            "seed": seed,
             "gap": f"{gap.mean:.2%} ({gap.low:.2%} to {gap.high:.2%})",
             "its width": f"{200 * gap.half_width:.2f}",
             "width of estimate": f"{200 * estimate.half_width / results.bound:.2f}" if estimate else "none",

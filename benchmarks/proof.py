@@ -10,7 +10,7 @@ from benchmarks.measure import Table, solve
 from pyomo_sdro import CVaR, RandomVar, Stage
 
 STAGES, OUTCOMES = 12, 20
-BRAZIL_ITERATIONS, RIVER_ITERATIONS = 2000, 1000
+BRAZIL_ITERATIONS, RIVER_ITERATIONS = 3000, 1000
 
 
 def rivers(reservoirs: int) -> pyo.ConcreteModel:
