@@ -7,7 +7,7 @@ from benchmarks import brazil
 from benchmarks.measure import Table, solve
 from pyomo_sdro import Cycle
 
-YEARLY, GAP, MOST_SECONDS = 0.9, 0.02, 600
+YEARLY, GAP, MOST_SECONDS = 0.9, 0.02, 1200
 
 
 def cycle(folder: Path) -> Table:
@@ -26,6 +26,6 @@ def cycle(folder: Path) -> Table:
             "Stopped by": results.stopped_by,
             "Iterations": results.iterations,
             "Bound": f"{results.bound:,.0f}",
-            "Gap": f"{gap.mean:.2%} ± {100 * gap.half_width:.2f}",
+            "Gap": f"{gap.mean:.2%} ({gap.low:.2%} to {gap.high:.2%})" if gap else "none",
             "Seconds": f"{seconds:.0f}",
         }

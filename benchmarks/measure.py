@@ -4,6 +4,7 @@ import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -56,5 +57,5 @@ def _weighed(work: Callable[..., float], *arguments: Any) -> tuple[float, float,
 
 def in_new_process(work: Callable[..., float], *arguments: Any) -> tuple[float, float, float]:
     """The seconds that `work` returns, the peak memory in MB, and how much of that it added. Linux only."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_weighed, (work, *arguments))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_weighed, work, *arguments).result()

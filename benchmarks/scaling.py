@@ -49,6 +49,7 @@ def robustness(folder: Path) -> Table:
 
 
 def growth(folder: Path) -> Table:
+    solve("drsd", shop(2, 600, 1), lp_solver="kernel")  # compiles the transport, which the new processes then load
     for label, work, arguments in (
         ("Brazil, 12 stages, 100 iterations", _brazil, (12, 100)),
         ("Brazil, 120 stages, 100 iterations", _brazil, (120, 100)),

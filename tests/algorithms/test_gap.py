@@ -1,5 +1,7 @@
 """How far the returned policy is from the bound: the estimate of it, and the runs that end by it."""
 
+from itertools import islice
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,7 +9,11 @@ import pytest
 import pyomo_sdro as sdro
 from benchmarks.gap import MODELS, covered, stores
 from benchmarks.horizons import hourly
-from pyomo_sdro.engine.multistage import gap_watch
+from pyomo_sdro.algorithms import sddp
+from pyomo_sdro.engine.control.verdicts import Stopped
+from pyomo_sdro.engine.multistage import gap_watch, measuring
+from pyomo_sdro.engine.multistage.residuals import walk_paths
+from pyomo_sdro.engine.multistage.sampled_passes import sampled_passes
 from tests.models import reservoir, solve
 
 DEMANDS = [3.1, 12.7, 19.9, 33.1]
@@ -48,6 +54,32 @@ def test_the_interval_holds_the_exact_value(name, iterations):
     assert sum(each.low <= truth <= each.high for each in intervals) >= 22
     assert np.mean([each.mean for each in intervals]) == pytest.approx(truth, rel=0.1)
     assert 1e-3 * truth < np.median([each.half_width for each in intervals]) < truth
+
+
+def test_the_length_of_a_cycles_paths_does_not_widen_the_interval(monkeypatch):
+    def width():
+        return np.mean([each.half_width for each in covered(MODELS["cycle"](), 0, 10)[1]])
+
+    corrected = width()
+    monkeypatch.setattr(measuring, "_FEWEST_TO_CORRECT", np.inf)
+    assert corrected < 0.6 * width()
+
+
+def test_a_time_limit_leaves_an_estimate_from_the_few_paths_that_fit(monkeypatch):
+    def train_briefly(passes, run):
+        yield from islice(sampled_passes(passes, run), 5)
+        raise Stopped("time_limit")
+
+    def walk_three_teams_at_most(decider, layer, masses, teams, rng):
+        if teams > 3:
+            raise Stopped("time_limit")
+        return walk_paths(decider, layer, masses, teams, rng)
+
+    monkeypatch.setattr(sddp, "sampled_passes", train_briefly)
+    monkeypatch.setattr(measuring, "walk_paths", walk_three_teams_at_most)
+    results = solve("sddp", stores([3.1, 8.3, 12.7, 19.9, 27.3, 33.1], 12), time_limit=100)
+    assert results.stopped_by == "time_limit"
+    assert 0 < results.gap_estimate.mean < results.gap_estimate.high < np.inf
 
 
 @pytest.mark.parametrize(

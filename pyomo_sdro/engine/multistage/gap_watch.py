@@ -81,7 +81,7 @@ class GapWatch:
                 run.allow_overtime()
                 paths = min(self._affordable(_SHARE), self._affordable(_OVERTIME_SHARE, 0.0) if timed else _MOST_PATHS)
                 with contextlib.suppress(Stopped, NumericalError):
-                    self._publish(self._measure(max(paths, _LEAST_PATHS), self._is_precise, not timed))
+                    self._publish(self._measure(max(paths, _LEAST_PATHS), self._is_precise, not timed, timed))
             raise
 
     def _check(self, paths: int) -> str:
@@ -162,11 +162,13 @@ class GapWatch:
         left = share * (self._model.lp_solves + self._call * calls) - (self._spent if spent is None else spent)
         return int(min(left / self._path_effort, _MOST_PATHS))
 
-    def _measure(self, paths: int, enough: Callable[[Interval, int], bool], spread: bool = True) -> Measurement:
+    def _measure(
+        self, paths: int, enough: Callable[[Interval, int], bool], spread: bool = True, hurried: bool = False
+    ) -> Measurement:
         model, run, solves = self._model, self._run, self._model.lp_solves
         worker_pool = run.worker_pool if spread and paths * self._path_effort > _WORTH_SPREADING else None
         try:
-            measured = measure(self._decider, run.found.bound, paths, enough, worker_pool)
+            measured = measure(self._decider, run.found.bound, paths, enough, worker_pool, hurried)
             self._spent += max(model.lp_solves - solves, measured.paths * self._path_effort)
         finally:
             model.lp_solves = solves  # the history counts the method's own solves

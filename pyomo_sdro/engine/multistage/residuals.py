@@ -50,6 +50,17 @@ class Beginning:
     trials: list[TrialPoint] = field(default_factory=list)  # where the cuts fall short
 
 
+@dataclass(frozen=True)
+class Walk:
+    """What some teams of paths found."""
+
+    sums: (
+        Array  # (teams,) independent estimates of the expected sum of residuals, or infinite without a decision
+    )
+    lengths: Array  # (teams,) over the expected length. They differ from one only on a cycle.
+    trials: list[TrialPoint]  # each stage's worst state
+
+
 def _residuals(model: ValueModel, layer: Layer, forks: Forks, later: Array | float = 0.0) -> tuple[Array, Array]:
     """Each state's residual, and each outcome's weight. `later` is added to the outcomes' values."""
     weighed = [
@@ -100,28 +111,26 @@ def walk_all(decider: Decider, bound: float, most: int) -> Beginning:
     return found
 
 
-def walk_paths(
-    decider: Decider, layer: Layer, masses: Array, teams: int, rng: np.random.Generator
-) -> tuple[Array, list[TrialPoint]]:
-    """Independent estimates of the expected sum of residuals from a layer on, and each stage's worst state.
-
-    Each comes from one team of paths. They are infinite if the policy meets an outcome without a decision.
-    """
+def walk_paths(decider: Decider, layer: Layer, masses: Array, teams: int, rng: np.random.Generator) -> Walk:
+    """Follow teams of paths from a layer on."""
     model, trials = decider.model, list[TrialPoint]()
     paths, totals = Teams(teams, model.graph.mean_steps, rng), np.zeros(teams * TEAM)
     picks = paths.draw(masses, layer.expected, np.array([0, len(layer)]), np.zeros(len(totals), dtype=np.int64))
     layer, places = Layer.merged(layer.nodes[picks], layer.states[picks], layer.expected[picks])
-    going_on = np.arange(len(totals))
+    going_on, steps = np.arange(len(totals)), np.zeros(len(totals))
+    expected_steps = model.graph.mean_steps - model.graph.nodes[layer.nodes[0]].stage
     while len(layer) and not model.is_last(int(layer.nodes[0])):
         forks = decide_forks(decider, layer.nodes, layer.states)
         if not forks.solved.all():
-            return np.full(teams, np.inf), trials + _without_decision(layer, forks)
+            return Walk(np.full(teams, np.inf), np.ones(teams), trials + _without_decision(layer, forks))
         residuals, weights = _residuals(model, layer, forks)
         totals[going_on] += paths.factors * residuals[places]
+        steps[going_on] += 1
         trials += layer.trials(np.argsort(-residuals)[: int(residuals.max() > 0)])
         picks = paths.draw(weights, forks.futures, forks.starts, places)
         if (discount := model.graph.nodes[layer.nodes[0]].criterion.discount) < 1:
             lasting = paths.thin(discount)
             going_on, picks = going_on[lasting], picks[lasting]
         layer, places = Layer.merged(forks.nodes[picks], forks.outgoing[picks], forks.futures[picks])
-    return totals.reshape(teams, TEAM).mean(axis=1), trials
+    lengths = np.ones(teams) if model.graph.cycle is None else steps[::TEAM] / expected_steps
+    return Walk(totals.reshape(teams, TEAM).mean(axis=1), lengths, trials)
