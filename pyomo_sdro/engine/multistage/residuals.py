@@ -54,9 +54,7 @@ class Beginning:
 class Walk:
     """What some teams of paths found."""
 
-    sums: (
-        Array  # (teams,) independent estimates of the expected sum of residuals, or infinite without a decision
-    )
+    sums: Array  # (teams,) independent estimates of the expected sum of residuals, or infinite without a decision
     lengths: Array  # (teams,) over the expected length. They differ from one only on a cycle.
     trials: list[TrialPoint]  # each stage's worst state
 
