@@ -31,7 +31,7 @@ def _seconds(folder: Path, name: str, optimum: float) -> float:
     return results.seconds
 
 
-def server_location(folder: Path, patience: float = 35) -> Table:
+def server_location(folder: Path, patience: float = 400) -> Table:
     """HiGHS is stopped at ten times our time, or after so many seconds."""
     for name, optimum in (("sslp_5_25_50", -121.6), ("sslp_10_50_50", -364.64), ("sslp_10_50_1000", -351.711)):
         seconds, peak, _ = in_new_process(_seconds, folder, name, optimum)

@@ -16,7 +16,7 @@ from pyomo_sdro import Autoregression, RandomVar, Stage
 # A made-up history of 30 weeks, which ends on a Sunday.
 dates = pd.date_range(end="2025-06-29", periods=30 * 7 + 1)
 surprise = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(0, 15, len(dates)))
-history = pd.Series(np.array([180, 170, 175, 190, 240, 310, 220])[dates.weekday] + surprise, dates, name="demand")
+history = pd.Series(np.array([180, 170, 175, 190, 240, 310, 220])[dates.day_of_week] + surprise, dates, name="demand")
 
 
 def day(b, t):
