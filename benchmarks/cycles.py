@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from benchmarks import brazil
-from benchmarks.measure import Table, solve
+from benchmarks.measure import Table, in_percent, solve
 from pyomo_sdro import Cycle
 
 YEARLY, GAP, MOST_SECONDS = 0.9, 0.02, 1200
@@ -26,6 +26,6 @@ def cycle(folder: Path) -> Table:
             "Stopped by": results.stopped_by,
             "Iterations": results.iterations,
             "Bound": f"{results.bound:,.0f}",
-            "Gap": f"{gap.mean:.2%} ({gap.low:.2%} to {gap.high:.2%})" if gap else "none",
+            "Gap": in_percent(gap),
             "Seconds": f"{seconds:.0f}",
         }

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 import pyomo_sdro as sdro
 from benchmarks import brazil as system
-from benchmarks.measure import Table, solve, warm_up
+from benchmarks.measure import Table, in_percent, solve, warm_up
 from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.multistage import endless, gap_watch
 from pyomo_sdro.engine.multistage.measuring import measure
@@ -52,7 +52,7 @@ def brazil(folder: Path) -> Table:
         yield {
             "measure": name,
             "seed": seed,
-            "gap": f"{gap.mean:.2%} ({gap.low:.2%} to {gap.high:.2%})",
+            "gap": in_percent(gap),
             "its width": f"{200 * gap.half_width:.2f}",
             "width of estimate": f"{200 * estimate.half_width / results.bound:.2f}" if estimate else "none",
             "measuring": f"{sum(seconds) / whole:.0%}",

@@ -31,13 +31,13 @@ def _seconds(folder: Path, name: str, optimum: float) -> float:
     return results.seconds
 
 
-def server_location(folder: Path, patience: float = 400) -> Table:
-    """HiGHS is stopped at ten times our time, or after so many seconds."""
+def server_location(folder: Path) -> Table:
+    """HiGHS is stopped at ten times our time."""
     for name, optimum in (("sslp_5_25_50", -121.6), ("sslp_10_50_50", -364.64), ("sslp_10_50_1000", -351.711)):
         seconds, peak, _ = in_new_process(_seconds, folder, name, optimum)
         started = time.perf_counter()
         model = _read(folder, name)
-        reading, peer = time.perf_counter() - started, solve("extensive", model, time_limit=min(10 * seconds, patience))
+        reading, peer = time.perf_counter() - started, solve("extensive", model, time_limit=10 * seconds)
         yield {
             "instance": name,
             "reading": f"{reading:.2f} s",

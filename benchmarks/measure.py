@@ -28,6 +28,10 @@ def solve(solver: str, model: pyo.ConcreteModel, **options: Any) -> sdro.Results
     return pyo.SolverFactory(solver).solve(model, **options)
 
 
+def in_percent(gap: sdro.Interval | None) -> str:
+    return "none" if gap is None else f"{gap.mean:.2%} ({gap.low:.2%} to {gap.high:.2%})"
+
+
 def warm_up() -> None:
     """Load all compiled code, so that no timing includes it."""
     solve("drsd", newsvendor.model.clone(), samples=100, lp_solver="kernel")

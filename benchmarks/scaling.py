@@ -49,7 +49,7 @@ def robustness(folder: Path) -> Table:
 
 
 def growth(folder: Path) -> Table:
-    solve("drsd", shop(2, 600, 1), lp_solver="kernel")  # compiles the transport, which the new processes then load
+    _warm_up_transport()
     for label, work, arguments in (
         ("Brazil, 12 stages, 100 iterations", _brazil, (12, 100)),
         ("Brazil, 120 stages, 100 iterations", _brazil, (120, 100)),
@@ -83,9 +83,14 @@ def shop(products: int, observations: int, norm: float | str) -> pyo.ConcreteMod
     return m
 
 
+def _warm_up_transport() -> None:
+    """Compile the search over many points, which `warm_up` does not reach. New processes then find it cached."""
+    solve("drsd", shop(2, 600, 1), lp_solver="kernel")
+
+
 def wasserstein(folder: Path) -> Table:
     """CPU time to a closed gap, on 1,000 observations and on ten times as many."""
-    solve("drsd", shop(2, 600, 1), lp_solver="kernel")  # loads the compiled code
+    _warm_up_transport()
     for products, norm in ((1, 1), (2, 1), (2, 2), (2, "inf"), (7, 1), (7, 2), (7, "inf")):
         row: dict[str, object] = {"dimension": products, "norm": norm}
         for solver in ("lshaped", "drsd"):

@@ -81,7 +81,8 @@ class GapWatch:
                 run.allow_overtime()
                 paths = min(self._affordable(_SHARE), self._affordable(_OVERTIME_SHARE, 0.0) if timed else _MOST_PATHS)
                 with contextlib.suppress(Stopped, NumericalError):
-                    self._publish(self._measure(max(paths, _LEAST_PATHS), self._is_precise, not timed, timed))
+                    measured = self._measure(max(paths, _LEAST_PATHS), self._is_precise, not timed, hurried=timed)
+                    self._publish(measured)
             raise
 
     def _check(self, paths: int) -> str:
