@@ -17,6 +17,7 @@ from pyomo_sdro.modeling.random_var import RandomVar
 from pyomo_sdro.policy.scenarios import graph_of
 from pyomo_sdro.processes.records import Kept
 from pyomo_sdro.transform.across_outcomes import AcrossReader
+from pyomo_sdro.transform.convex.supports import Supports
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.randomness import Randomness
 from pyomo_sdro.transform.returning import require_contraction, require_distinct
@@ -51,7 +52,8 @@ def decomposition(
         cycle = layout.cycle
         across = AcrossReader(layout, list(filter(randomness.is_random, range(1, len(layout.stages) + 1))))
         randomness.applied_once = across.of_totals
-        staging = Staging(layout, not randomness.is_random(1) and (cycle is None or cycle.start > 1), across)
+        merged = not randomness.is_random(1) and (cycle is None or cycle.start > 1)
+        staging = Staging(layout, merged, across, Supports(randomness.support_of))
         before = staging.drafts[OUTSIDE]
         first = OUTSIDE if before.columns or before.rows or across.begins_early else 1
         stages: list[StageProblem] = []

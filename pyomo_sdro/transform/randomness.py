@@ -29,6 +29,7 @@ from pyomo_sdro.modeling.sets import AmbiguitySet
 from pyomo_sdro.modeling.units import in_units_of
 from pyomo_sdro.processes.records import Kept
 from pyomo_sdro.reductions.lags import suffixed
+from pyomo_sdro.transform.convex.supports import Support, of_law, of_nodes
 from pyomo_sdro.transform.dated_stages import warn_if_misdated
 from pyomo_sdro.transform.histories import Lagging, columns_of, require_use
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
@@ -100,6 +101,7 @@ class Randomness:
         self._layers = self._layers_of([process for process in processes if not isinstance(process, Autoregression)])
         self._columns = [] if self._chain is None else self._columns_of(self._chain)
         self._read: dict[Hashable, NodeValues] = {}
+        self._supports: dict[int, dict[int, Support]] = {}  # by place and number
         self._values = [[self._shared_values_of(node, place) for node in self._layers[place]] for place in places]
 
     def _without_distribution(self) -> list[str]:
@@ -149,6 +151,32 @@ class Randomness:
         stage, branches = self.stages[place], any(len(node.children) > 1 for node in parents)
         noisy = bool(stage.noise) or any(values.noise for values in self._values[place])
         return branches or noisy or bool(stage.regions) or ((place > 1 or returns) and len(stage.dependent) > 0)
+
+    def support_of(self, number: int) -> Support | None:
+        """The values that a random value can take, or None if they are not known."""
+        place, _ = self._layout.random_place(self._layout.random_values[number], None)
+        if place not in self._supports:
+            supports = [] if self._leaves_its_outcomes(place) else self._supports_in(place)
+            self._supports[place] = {each: support for support in supports for each in support.columns}
+        return self._supports[place].get(number)
+
+    def _leaves_its_outcomes(self, place: int) -> bool:
+        """Whether a set, a region or the return of a cycle can give a stage values that its distributions do not."""
+        cycle = self._layout.cycle
+        if self.stages[place].regions or (cycle is not None and place < cycle.start):
+            return True
+        parents = [*self._layers[place - 1], *(self._layers[-1] if cycle is not None and place == cycle.start else ())]
+        distinct = {id(parent.ambiguity): parent for parent in parents}
+        sets = (self._criterion(parent, place, 1).ambiguity for parent in distinct.values())
+        return any(each is not None and (each.searched or each.extra_points is not None) for each in sets)
+
+    def _supports_in(self, place: int) -> list[Support]:
+        stage = self.stages[place]
+        first = self._layout.first_random[place]
+        regressed = [at for placed in stage.regressed for at in placed.values()]  # whose laws are those of shocks
+        laws = [factor for factor in stage.noise if not np.isin(factor.positions, regressed).any()]
+        given = first + stage.dependent[: len(stage.given.names)]
+        return [*(of_law(first + each.positions, each.law) for each in laws), of_nodes(given, self._values[place])]
 
     def nodes(self, first: int, sense: int) -> tuple[Node, ...]:
         """The nodes of a graph whose stage 0 is the place `first`."""

@@ -10,6 +10,7 @@ from pyomo_sdro.errors import ModelError, UnsupportedError, listing
 from pyomo_sdro.transform.across_outcomes import AcrossReader, Drafts
 from pyomo_sdro.transform.assembly import Column, Draft, Row, Structures
 from pyomo_sdro.transform.convex.reader import ConvexReader, Stages
+from pyomo_sdro.transform.convex.supports import Supports
 from pyomo_sdro.transform.initial_values import check_initial_values
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.linear import Linear, Walker, total
@@ -34,7 +35,7 @@ from pyomo_sdro.transform.summands import Rounds
 class Staging:
     """A draft for each place of the layout. With `merged`, whatever is outside every stage joins the first."""
 
-    def __init__(self, layout: Layout, merged: bool, across: AcrossReader) -> None:
+    def __init__(self, layout: Layout, merged: bool, across: AcrossReader, supports: Supports) -> None:
         self._layout, self._earliest = layout, int(merged)
         self._longest_stage = max(layout.conversion.lengths, default=1) if layout.conversion else 1  # in periods
         self.walker = Walker(layout)
@@ -45,7 +46,7 @@ class Staging:
         self._last_use: dict[Hashable, int] = {}
         self._sums: dict[Hashable, int] = {}
         stages = Stages(self.drafts, self._place, self._helper_column, self._add_row)
-        self._convex = ConvexReader(layout, self.walker, stages)
+        self._convex = ConvexReader(layout, self.walker, stages, supports)
         places = range(len(self.drafts))
         for place in places:
             for constraint in layout.data(place, pyo.Constraint):

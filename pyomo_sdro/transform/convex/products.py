@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pyomo_sdro.transform.convex.quadratic import difference
 from pyomo_sdro.transform.convex.signs import Signs
 from pyomo_sdro.transform.linear import Call, Linear, Nodes, Product
-from pyomo_sdro.transform.polynomial import Polynomial, Scalar, apply, multiply
+from pyomo_sdro.transform.polynomial import Polynomial, Scalar, apply, monomials, multiply
 
 
 class Factor(NamedTuple):
@@ -18,23 +18,28 @@ Monomial = list[Factor]
 
 
 def flattened(form: Linear, nodes: Nodes, signs: Signs) -> tuple[Scalar, Monomial]:
-    """The coefficient and the factors. Multiples of one base are merged, as in x * sqrt(x)."""
-    coefficient, factors = _factors(form, 1.0, nodes, signs)
-    merged: Monomial = []
+    """The coefficient and the factors."""
+    return merged(*_factors(form, 1.0, nodes, signs), signs)
+
+
+def merged(coefficient: Scalar, factors: Monomial, signs: Signs) -> tuple[Scalar, Monomial]:
+    """The same product with the multiples of each base made one factor, as in x * sqrt(x)."""
+    found: Monomial = []
     for factor in factors:
-        for at, other in enumerate(merged):
-            ratio = multiple_of(factor.base, other.base)
+        for at, other in enumerate(found):
+            ratio = proportion(factor.base, other.base)
+            if ratio is None or signs.sign(ratio) <= 0:
+                continue
             exponent = other.exponent + factor.exponent
             has_domain = other.has_domain or factor.has_domain
             # sqrt(x) * sqrt(x) is x only where x >= 0.
-            keeps_domain = not has_domain or exponent not in (0, 1) or signs.is_nonnegative(other.base)
-            if isinstance(ratio, float) and ratio > 0 and keeps_domain:
-                coefficient = multiply(coefficient, ratio**factor.exponent)
-                merged[at] = Factor(other.base, exponent, has_domain)
+            if not has_domain or exponent not in (0, 1) or signs.is_nonnegative(other.base):
+                coefficient = multiply(coefficient, power_of(ratio, factor.exponent))
+                found[at] = Factor(other.base, exponent, has_domain)
                 break
         else:
-            merged.append(factor)
-    return coefficient, [factor for factor in merged if factor.exponent != 0]
+            found.append(factor)
+    return coefficient, [factor for factor in found if factor.exponent != 0]
 
 
 def _factors(form: Linear, exponent: float, nodes: Nodes, signs: Signs) -> tuple[Scalar, Monomial]:
@@ -42,16 +47,16 @@ def _factors(form: Linear, exponent: float, nodes: Nodes, signs: Signs) -> tuple
     whole = exponent.is_integer()
     unsplit = 1.0, [Factor(form, exponent, not whole)]
     if not form.terms:
-        return _power(form.constant, exponent), []
+        return power_of(form.constant, exponent), []
     if len(form.terms) > 1 or form.constant != 0:
         return unsplit
     ((key, scale),) = form.terms.items()
-    if not whole and (isinstance(scale, Polynomial) or scale < 0):
+    if not whole and signs.sign(scale) <= 0:
         return unsplit
-    if (parts := _parts(nodes.get(key))) is None:
+    if (parts := _parts(nodes.get(key), nodes, signs)) is None:
         if isinstance(scale, float) and scale < 0 and key not in nodes and signs.is_nonnegative(form):
             return unsplit
-        return _power(scale, exponent), [Factor(Linear(0.0, {key: 1.0}), exponent, not whole)]
+        return power_of(scale, exponent), [Factor(Linear(0.0, {key: 1.0}), exponent, not whole)]
     coefficient: Scalar = scale
     factors: Monomial = []
     for part, power in parts:
@@ -60,13 +65,13 @@ def _factors(form: Linear, exponent: float, nodes: Nodes, signs: Signs) -> tuple
         factors += inner
     if not whole:  # sqrt(x * x) is not x, unless that is never negative
         signed = any(not (factor.has_domain or signs.is_nonnegative(factor.base)) for factor in factors)
-        if signed or isinstance(coefficient, Polynomial) or coefficient < 0:
+        if signed or signs.sign(coefficient) <= 0:
             return unsplit
     raised = [Factor(base, power * exponent, has_domain or not whole) for base, power, has_domain in factors]
-    return _power(coefficient, exponent), raised
+    return power_of(coefficient, exponent), raised
 
 
-def _parts(node: Product | Call | None) -> list[tuple[Linear, float]] | None:
+def _parts(node: Product | Call | None, nodes: Nodes, signs: Signs) -> list[tuple[Linear, float]] | None:
     """The forms that a node is a product of, each with its exponent."""
     if isinstance(node, Product):
         return [(node.left, 2.0)] if node.left is node.right else [(node.left, 1.0), (node.right, 1.0)]
@@ -74,19 +79,21 @@ def _parts(node: Product | Call | None) -> list[tuple[Linear, float]] | None:
         return [(node.arguments[0], 1.0), (node.arguments[1], -1.0)]
     if node is not None and node.name == "sqrt":
         return [(node.arguments[0], 0.5)]
+    if node is not None and node.name == "abs" and nodes.keys().isdisjoint(node.arguments[0].terms):
+        return [(node.arguments[0], 1.0)] if signs.is_nonnegative(node.arguments[0]) else None
     if node is not None and node.name == "power":
         base, exponent = node.arguments
         return [(base, exponent.constant)] if not exponent.terms and isinstance(exponent.constant, float) else None
     return None
 
 
-def _power(number: Scalar, exponent: float) -> Scalar:
+def power_of(number: Scalar, exponent: float) -> Scalar:
     if exponent == 1:
         return number
     return apply("power", number, exponent) if isinstance(number, Polynomial) else float(number**exponent)
 
 
-def multiple_of(form: Linear, other: Linear) -> Scalar | None:
+def proportion(form: Linear, other: Linear) -> Scalar | None:
     """The number, which may be random, by which a form is a multiple of another. None if there is none to be seen."""
     if form == other:
         return 1.0
@@ -94,8 +101,14 @@ def multiple_of(form: Linear, other: Linear) -> Scalar | None:
         return None
     key, divisor = next(iter(other.terms.items()))
     if isinstance(divisor, Polynomial):
+        monomial, factor = next(iter(divisor.items()))
+        ratio: Scalar = dict(monomials(form.terms[key])).get(monomial, 0.0) / factor
+        if not ratio and len(form.terms) == 1 and form.constant == other.constant == 0:
+            return apply("divide", form.terms[key], divisor)
+    else:
+        ratio = multiply(form.terms[key], 1 / divisor)
+    if ratio == 0:
         return None
-    ratio = multiply(form.terms[key], 1 / divisor)
     scaled = other.times(ratio)
     pairs = [(form.constant, scaled.constant), *((value, scaled.terms[key]) for key, value in form.terms.items())]
     return ratio if all(difference(*pair) == 0 for pair in pairs) else None

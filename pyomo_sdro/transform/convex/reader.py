@@ -1,21 +1,20 @@
 """Read the nonlinear constraints and objectives of a model, and give their pieces columns in the stages."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
-import pyomo.core as pyo
-
 from pyomo_sdro.errors import UnsupportedError, listing
-from pyomo_sdro.graph.convex.functions import INFINITE_AT_ZERO, NONNEGATIVE
+from pyomo_sdro.graph.convex.functions import INFINITE_AT_ZERO
 from pyomo_sdro.transform.assembly import Column, Draft, DraftTerm
+from pyomo_sdro.transform.convex.premises import Premises
 from pyomo_sdro.transform.convex.quadratic import NotConvex
 from pyomo_sdro.transform.convex.rules import CONCAVE, CONVEX, Refusal, Rules
 from pyomo_sdro.transform.convex.signs import Signs
+from pyomo_sdro.transform.convex.supports import Supports
 from pyomo_sdro.transform.convex.terms import EXACT, FALLING, RISING, Argument, Epigraph, Piece, Term
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
 from pyomo_sdro.transform.linear import Linear, Nodes, Walker, total
-from pyomo_sdro.transform.ownership import sides
 from pyomo_sdro.transform.polynomial import Scalar, latest, monomials, multiply
 
 Bounds = tuple[Scalar, Scalar]
@@ -34,11 +33,11 @@ class Stages(NamedTuple):
 class ConvexReader:
     """`constraint` and `objective` give linear forms that hold the keys of pieces. `placed` makes those columns."""
 
-    def __init__(self, layout: Layout, walker: Walker, stages: Stages) -> None:
+    def __init__(self, layout: Layout, walker: Walker, stages: Stages, supports: Supports) -> None:
         self._layout = layout
         self._walker = walker
         self._stages = stages
-        self._signs = Signs(walker.variables, self._inequalities)
+        self._signs = Signs(Premises(layout, walker.variables), supports)
         self._pieces: dict[int, Piece] = {}
         self._columns: dict[tuple[int, int], int] = {}  # of each piece in each stage
 
@@ -51,13 +50,13 @@ class ConvexReader:
         if lower != -math.inf and upper != math.inf:
             lower, upper = self._one_sided(owner, rules, body, nodes, bounds)
         side = CONVEX if lower == -math.inf else CONCAVE
+        excess = total([body, Linear(multiply(-1.0, upper if side == CONVEX else lower), {})]).times(float(side))
+        if (cone := rules.cone(excess)) is not None:
+            return *self._parts(cone, rules), (-math.inf, 0.0)
         try:
             reduced = rules.reduce(body, side)
         except NotConvex as fault:
-            excess = total([body, Linear(multiply(-1.0, upper if side == CONVEX else lower), {})]).times(float(side))
-            if (cone := rules.cone(excess)) is None:
-                raise self._not_convex(owner, fault, side, is_constraint=True) from None
-            reduced, lower, upper = cone, -math.inf, 0.0
+            raise self._not_convex(owner, fault, side, is_constraint=True) from None
         except Refusal as refusal:
             raise self._refused(owner, nodes, refusal) from None
         return *self._parts(reduced, rules), (lower, upper)
@@ -126,17 +125,6 @@ class ConvexReader:
     def _names_in(self, nodes: Nodes, key: int) -> str:
         return listing([self._walker.variables[variable].name for variable in nodes.variables_in(key)])
 
-    def _inequalities(self) -> Iterator[Linear]:
-        walker = Walker(self._layout)
-        for place in range(len(self._stages.drafts)):
-            for constraint in self._layout.data(place, pyo.Constraint):
-                lower, body, upper = sides(constraint)
-                for bound, sign in ((lower, 1.0), (upper, -1.0)) if body is not None else ():
-                    if bound is not None:
-                        form, nodes = walker.nonlinear(body - bound, constraint)
-                        if form.terms and not nodes:
-                            yield form.times(sign)
-
     def last_stage(self, form: Linear) -> int:
         """The first stage in which all of a form, and of its pieces, is known."""
         stages = [0]
@@ -175,7 +163,7 @@ class ConvexReader:
 
     def _add_epigraph(self, epigraph: Epigraph, owner: Any, place: int) -> None:
         name = f"{epigraph.description} {len(self._stages.drafts[place].helper_columns) + 1} in {owner.name}"
-        self._columns[id(epigraph), place] = self._stages.add_column(Column(name), place)
+        self._columns[id(epigraph), place] = self._stages.add_column(Column(name, epigraph.range[0]), place)
         for form in epigraph.forms:
             self._stages.add_row(owner, self.placed(form, owner, place), -math.inf, 0.0, place, f"the value of {name}")
 
@@ -191,8 +179,7 @@ class ConvexReader:
             variables = self._walker.variables
             of = " and ".join(variables[key].name for key in keys) if variables.keys() >= set(keys) else ""
             name = f"the {term.description} of {of or self._name(term, 'term', place)}"
-            lower = 0.0 if term.function in NONNEGATIVE else -math.inf
-            draft.terms[drafted] = self._stages.add_column(Column(name, lower), place)
+            draft.terms[drafted] = self._stages.add_column(Column(name, term.range[0]), place)
         return draft.terms[drafted]
 
     def _name(self, term: Term, word: str, place: int) -> str:

@@ -10,16 +10,19 @@ import math
 from collections.abc import Callable
 from typing import cast
 
-from pyomo_sdro.graph.convex.functions import NONNEGATIVE, Function
-from pyomo_sdro.transform.convex.products import Factor, Monomial, flattened, multiple_of
+from pyomo_sdro.graph.convex.functions import Function
+from pyomo_sdro.transform.convex.products import Factor, Monomial, flattened, proportion
 from pyomo_sdro.transform.convex.quadratic import NotConvex, Square, as_squares, completed
+from pyomo_sdro.transform.convex.rewriting import Identities, PowerMean, Summand, logarithm, may_be_positive, root
 from pyomo_sdro.transform.convex.signs import Signs
 from pyomo_sdro.transform.convex.terms import EXACT, FALLING, RISING, Argument, Epigraph, Piece, Term
 from pyomo_sdro.transform.linear import Call, Linear, Nodes, Product, total
-from pyomo_sdro.transform.polynomial import Polynomial, Scalar, add, apply, multiply
+from pyomo_sdro.transform.polynomial import Polynomial, Scalar, add, multiply
 
 CONVEX, CONCAVE = 1, -1
 _ROUNDING = 1e-12  # of a sum of exponents, and of a constant that completing the squares has cancelled
+
+_MOST_REWRITINGS = 200  # of one product
 
 _NEEDS_SIGN = "Make that a variable with a lower bound of zero, or add a constraint that keeps it at zero or above"
 _SQUARES = "Write it as a sum of squares of linear terms"
@@ -27,6 +30,7 @@ _PRODUCTS = (
     "a product or ratio of variables is convex or concave only in forms such as x**2 / y, x * log(x), x * log(x / y), "
     "or x**a * y**b with a + b <= 1"
 )
+_NO_RATIO = "Fix one of the variables. If a constraint limits this ratio, multiply both sides by the denominator"
 
 
 class Refusal(Exception):
@@ -45,6 +49,8 @@ class Rules:
         self.pieces: dict[int, Piece] = {}
         self._nodes = nodes
         self._signs = signs
+        self._identities = Identities(nodes, signs)
+        self._rewritings = 0  # of the product that is being reduced
         self._stage_of = stage_of
         self._completes = completes  # whether it completes squares that were multiplied out
 
@@ -67,25 +73,47 @@ class Rules:
 
     def cone(self, expression: Linear) -> Linear | None:
         """A convex form that is at most zero just where this quadratic is, for |x|² <= z² or |x|² <= y z. Else None."""
-        for key, (left, right) in self._quadratic_products(expression).items():
-            weight = expression.terms[key]
+        products = self._quadratic_products(expression)
+        if len(products) < sum(key in self._nodes for key in expression.terms):
+            return None
+        limits = [key for key, product in products.items() if self._may_limit(expression.terms[key], product)]
+        for key in limits if self._has_negative_curvature(expression, products, limits) else ():
             rest = Linear(expression.constant, {other: at for other, at in expression.terms.items() if other != key})
-            is_square = left == right
-            if is_square and not self._signs.is_nonnegative(left):
-                left = right = left.times(-1.0)
-            if isinstance(weight, float) and weight > 0:
-                continue
-            if not (self._signs.is_nonnegative(left) and self._signs.is_nonnegative(right)):
-                continue
             if (entries := self._entries_of_norm(rest)) is None:
                 continue
-            root = _root(multiply(-1.0, weight))
-            left, right = left.times(root), right.times(root)
+            (left_sign, left), (right_sign, right) = map(self._signed, products[key])
+            weight = multiply(-left_sign * right_sign, expression.terms[key])
+            if weight == 0 or self._signs.sign(weight) <= 0:
+                continue
+            is_square = left == right
+            left, right = left.times(root(weight)), right.times(root(weight))
             if not is_square:  # 4 y z = (y + z)² - (y - z)²
                 entries = [*(entry.times(2.0) for entry in entries), total([left, right.times(-1.0)])]
             limit = left if is_square else total([left, right])
             return total([self._norm(entries), limit.times(-1.0)])
         return None
+
+    def _has_negative_curvature(self, expression: Linear, products: dict[int, Product], limits: list[int]) -> bool:
+        """Whether the quadratic is not convex as it stands, or has a random weight that is never positive."""
+        if not limits:
+            return False
+        try:
+            _, squares = as_squares(expression, products, self._stage_of)
+        except NotConvex:
+            return True
+        return any(self._signs.sign(square.weight) < 0 for square in squares)
+
+    def _may_limit(self, weight: Scalar, product: Product) -> bool:
+        """Whether it is no square with a positive weight."""
+        ratio = proportion(*product)
+        return ratio is None or self._signs.sign(multiply(ratio, weight)) <= 0
+
+    def _signed(self, form: Linear) -> tuple[float, Linear]:
+        """The form's sign and its magnitude. The sign is zero if it is not known."""
+        for sign in (1.0, -1.0):
+            if self._signs.is_nonnegative(magnitude := form.times(sign)):
+                return sign, magnitude
+        return 0.0, form
 
     def _is_linear(self, form: Linear) -> bool:
         return self._nodes.keys().isdisjoint(form.terms)
@@ -97,10 +125,7 @@ class Rules:
 
     def _piece(self, piece: Piece) -> Linear:
         self.pieces[id(piece)] = piece
-        if isinstance(piece, Term) and piece.function in (*NONNEGATIVE, Function.ROOT):
-            self._signs.ranges[id(piece)] = (-math.inf, 0.0) if piece.function == Function.ROOT else (0.0, math.inf)
-        else:
-            self._signs.ranges.pop(id(piece), None)  # which an earlier piece with this id may have left
+        self._signs.ranges[id(piece)] = piece.range
         return Linear(0.0, {id(piece): 1.0})
 
     def _weighted(self, key: int, weight: Scalar) -> Linear:
@@ -108,9 +133,9 @@ class Rules:
         try:
             node = self._nodes[key]
             if isinstance(node, Call) and not _is_algebraic(node):
-                return self._either_side(weight, lambda side: self._call(node, side, weight))
-            coefficient, factors = flattened(Linear(0.0, {key: weight}), self._nodes, self._signs)
-            return self._either_side(coefficient, lambda side: self._monomial(factors, side))
+                return self._either_side(weight, lambda side: self._call(node, side))
+            self._rewritings = 0
+            return self._product(Summand(*flattened(Linear(0.0, {key: weight}), self._nodes, self._signs)))
         except Refusal as refusal:
             refusal.node = key if refusal.node is None else refusal.node
             raise
@@ -118,12 +143,29 @@ class Rules:
             raise Refusal("the quadratic within it does not curve the way that it must", _SQUARES, key) from None
 
     def _either_side(self, weight: Scalar, reduce: Callable[[int], Linear]) -> Linear:
-        if not isinstance(weight, Polynomial):
-            return reduce(CONVEX if weight > 0 else CONCAVE).times(weight)
+        """A convex form for a part times its weight, given how to reduce that part towards a side."""
+        if sign := self._signs.sign(weight):
+            return reduce(sign).times(weight)
         try:
-            return reduce(CONVEX).times(weight)
+            form = reduce(CONVEX)
         except (Refusal, NotConvex):
-            return reduce(CONCAVE).times(weight)
+            form = reduce(CONCAVE)
+        if any(isinstance(self.pieces.get(key), Epigraph) for key in form.terms):  # whose weights no outcome checks
+            raise Refusal("its weight is random, and may have either sign", "Use a distribution that has one sign")
+        return form.times(weight)
+
+    def _product(self, product: Summand) -> Linear:
+        """A convex form for a product as it stands, or else for a sum that equals it."""
+        coefficient, factors = product
+        try:
+            return self._either_side(coefficient, lambda side: self._monomial(factors, side))
+        except (Refusal, NotConvex):
+            for identity in (self._identities.about_other_base, self._identities.multiplied_out):
+                if self._rewritings < _MOST_REWRITINGS and (summands := identity(factors)) is not None:
+                    self._rewritings += 1
+                    with contextlib.suppress(Refusal, NotConvex):
+                        return total([self._product(Summand(multiply(coefficient, c), own)) for c, own in summands])
+            raise
 
     # Arguments.
 
@@ -148,20 +190,18 @@ class Rules:
 
     # Named functions.
 
-    def _call(self, call: Call, side: int, weight: Scalar) -> Linear:
-        name, (argument, *others) = call.name, call.arguments
-        if name == "power" and not argument.terms and self._may_be_positive(argument.constant):  # a ** x
-            name, argument = "exp", others[0].times(_log(argument.constant))
+    def _call(self, call: Call, side: int) -> Linear:
+        name = call.name
+        argument = call.arguments[0]
         if name in ("log", "log10"):
-            logarithm = self._logarithm(argument, side, weight)
-            return logarithm if name == "log" else logarithm.times(1 / math.log(10))
-        if name == "exp":
-            _require(side, CONVEX)
-            return self._piece(Term(Function.EXP, self._monotone(argument, RISING)))
+            natural = self._logarithm(argument, side)
+            return natural if name == "log" else natural.times(1 / math.log(10))
+        if (exponent := self._identities.exponent_of(Linear(0.0, {id(call): 1.0}))) is not None:
+            return self._exponential(exponent, side)
         if name == "abs":
             _require(side, CONVEX)
             return self._piece(Term(Function.NORM, self._magnitude(argument)))
-        if name in ("max", "min") and not isinstance(weight, Polynomial):
+        if name in ("max", "min"):
             _require(side, CONVEX if name == "max" else CONCAVE)
             epigraph = Epigraph(f"{name}imum", [])
             value = self._piece(epigraph)
@@ -177,29 +217,40 @@ class Rules:
             "Write it with exp, log, sqrt, abs and powers, or as a Piecewise function with integers",
         )
 
-    @staticmethod
-    def _may_be_positive(number: Scalar) -> bool:
-        return isinstance(number, Polynomial) or number > 0
+    def _exponential(self, exponent: Linear, side: int) -> Linear:
+        _require(side, CONVEX)
+        return self._piece(Term(Function.EXP, self._monotone(exponent, RISING)))
 
-    def _logarithm(self, argument: Linear, side: int, weight: Scalar) -> Linear:
-        calls = [self._nodes.get(key) for key in argument.terms]
+    def _logarithm(self, argument: Linear, side: int) -> Linear:
+        exponents = [self._identities.exponent_of(Linear(0.0, {key: 1.0})) for key in argument.terms]
         numbers = [argument.constant, *argument.terms.values()]
-        of_exponentials = all(isinstance(call, Call) and call.name == "exp" for call in calls)
-        plain = not isinstance(weight, Polynomial) and all(isinstance(at, float) and at >= 0 for at in numbers)
-        if side == CONVEX and of_exponentials and plain:
-            return self._log_sum_exp(argument)
+        if side == CONVEX and None not in exponents and all(self._signs.sign(each) > 0 for each in numbers):
+            return self._log_sum_exp(argument, cast(list[Linear], exponents))
+        try:
+            return self._logarithm_of_concave(argument, side)
+        except (Refusal, NotConvex):  # The logarithm of a product is a sum of logarithms.
+            coefficient, factors = flattened(argument, self._nodes, self._signs)
+            if [factor.exponent for factor in factors] == [1] or not may_be_positive(coefficient):
+                raise
+            parts = [Linear(logarithm(coefficient), {})]
+            for factor in factors:
+                own_side = side if factor.exponent > 0 else -side
+                parts.append(self._logarithm_of_concave(self._nonnegative(factor), own_side).times(factor.exponent))
+            return total(parts)
+
+    def _logarithm_of_concave(self, argument: Linear, side: int) -> Linear:
         _require(side, CONCAVE)
         return self._piece(Term(Function.NEGATIVE_LOG, self._monotone(argument, FALLING, True))).times(-1.0)
 
-    def _log_sum_exp(self, argument: Linear) -> Linear:
+    def _log_sum_exp(self, argument: Linear, exponents: list[Linear]) -> Linear:
         """log(sum of exp(a)) <= t just where the sum of exp(a - t) is at most one."""
         epigraph = Epigraph("logarithm of a sum of exponentials", [])
         value = self._piece(epigraph)
-        summands = [(weight, cast(Call, self._nodes[key]).arguments[0]) for key, weight in argument.terms.items()]
+        summands = list(zip(argument.terms.values(), exponents, strict=True))
         summands += [(argument.constant, Linear(0.0, {}))] * (argument.constant != 0)
         parts = [Linear(-1.0, {})]
         for weight, exponent in summands:
-            shifted = total([self.reduce(exponent, CONVEX), Linear(_log(weight), {}), value.times(-1.0)])
+            shifted = total([self.reduce(exponent, CONVEX), Linear(logarithm(weight), {}), value.times(-1.0)])
             parts.append(self._piece(Term(Function.EXP, Argument(shifted, RISING))))
         epigraph.forms.append(total(parts))
         return value
@@ -211,10 +262,12 @@ class Rules:
             return Linear(1.0, {})
         if (entropy := self._entropy(factors, side)) is not None:
             return entropy
+        if (exponent := self._identities.exponent_of_product(factors)) is not None:
+            return self._exponential(exponent, side)
         if side == CONVEX:
             factors = [self._as_norm(factor) for factor in factors]
         if len(factors) == 1:
-            return self._power(factors[0], side)
+            return self._power_or_mean(factors[0], side)
         above = [factor for factor in factors if factor.exponent > 0]
         below = [factor for factor in factors if factor.exponent < 0]
         degree = math.fsum(factor.exponent for factor in factors)
@@ -223,11 +276,36 @@ class Rules:
             _require(side, CONCAVE if above else CONVEX)
             return self._power(Factor(self._geometric_mean(factors), degree, True), side)
         if len(above) != 1 or not below or degree < 1:
-            raise Refusal(_PRODUCTS, "Fix one of the variables")
+            raise Refusal(_PRODUCTS, _NO_RATIO if below else "Fix one of the variables")
         _require(side, CONVEX)
         divisor = self._monotone(self._geometric_mean(below), FALLING, True)
         quotient = Term(Function.POWER, self._base(above[0]), divisor, above[0].exponent / degree)
         return self._power(Factor(self._piece(quotient), degree, True), side)
+
+    def _power_or_mean(self, factor: Factor, side: int) -> Linear:
+        try:
+            return self._power(factor, side)
+        except (Refusal, NotConvex):
+            if factor.exponent == 1 or (mean := self._identities.as_power_mean(factor.base)) is None:
+                raise
+            degree = mean.exponent * factor.exponent
+            degree = 1.0 if abs(degree - 1) < _ROUNDING else degree
+            shape = CONVEX if mean.exponent > 1 else CONCAVE
+            if shape != (side if degree > 0 else -side):
+                raise
+            return self._power(Factor(self._root_of_mean(mean, shape), degree, True), side)
+
+    def _root_of_mean(self, mean: PowerMean, shape: int) -> Linear:
+        """The p-th root t of a mean of p-th powers, which makes the mean of x**p * t**(1 - p) equal to t."""
+        epigraph = Epigraph("root of a sum of powers", [], nonnegative=True)
+        value = self._piece(epigraph)
+        side = CONCAVE if 0 < mean.exponent < 1 else CONVEX
+        products = [self._monomial([power, Factor(value, 1 - mean.exponent, True)], side) for power in mean.powers]
+        # The arithmetic mean is a tangent. Its row adds nothing, but shows the scaling how large t is.
+        bases = [self.reduce(power.base, shape) for power in mean.powers]
+        for parts, sign in ((products, side), (bases, shape)):
+            epigraph.forms.append(total([total(parts).times(1 / len(parts)), value.times(-1.0)]).times(float(sign)))
+        return value
 
     def _power(self, factor: Factor, side: int) -> Linear:
         base, exponent, _ = factor
@@ -274,14 +352,14 @@ class Rules:
             return None
         constant, own, others = logarithms.constant, 0.0, []
         for call, weight in zip(calls, logarithms.terms.values(), strict=True):
-            coefficient, inner = flattened(cast(Call, call).arguments[0], self._nodes, self._signs)
-            if isinstance(weight, Polynomial) or not self._may_be_positive(coefficient):
+            coefficient, inner = self._as_product(cast(Call, call).arguments[0], amount)
+            if isinstance(weight, Polynomial) or not may_be_positive(coefficient):
                 return None
-            constant = add(constant, multiply(weight, _log(coefficient)))
+            constant = add(constant, multiply(weight, logarithm(coefficient)))
             for base, exponent, _ in inner:
-                if (ratio := multiple_of(base, amount)) is not None and self._may_be_positive(ratio):
+                if (ratio := proportion(base, amount)) is not None and may_be_positive(ratio):
                     own += weight * exponent
-                    constant = add(constant, multiply(weight * exponent, _log(ratio)))
+                    constant = add(constant, multiply(weight * exponent, logarithm(ratio)))
                 else:
                     others.append(Factor(base, weight * exponent, True))
         if not own or [factor.exponent for factor in others] not in ([], [-own]):
@@ -290,6 +368,14 @@ class Rules:
         divisor = self._monotone(others[0].base, FALLING, True) if others else None
         entropy = self._piece(Term(Function.ENTROPY, Argument(amount, EXACT, True), divisor))
         return total([entropy.times(own), amount.times(constant)])
+
+    def _as_product(self, argument: Linear, amount: Linear) -> tuple[Scalar, Monomial]:
+        """The argument of a logarithm that the amount multiplies. 1 + y / x becomes (x + y) / x."""
+        is_sum = len(argument.terms) + (argument.constant != 0) > 1 and not self._is_linear(argument)
+        numerator = self._identities.over_denominator(argument, amount) if is_sum else None
+        if numerator is not None and numerator.terms and self._signs.is_nonnegative(amount):
+            return 1.0, [Factor(numerator, 1.0, False), Factor(amount, -1.0, False)]
+        return flattened(argument, self._nodes, self._signs)
 
     # Norms.
 
@@ -317,7 +403,7 @@ class Rules:
         if rest.terms or (isinstance(constant, float) and constant < 0):
             return None
         constants = [] if constant == 0 else [Square(constant, Linear(1.0, {}))]
-        return [form.times(_root(weight)) for weight, form in squares + constants]
+        return [form.times(root(weight)) for weight, form in squares + constants]
 
     def _norm(self, entries: list[Linear]) -> Linear:
         """A tree of norms of two numbers each, after Ben-Tal and Nemirovski. Each of those needs few tangents."""
@@ -347,11 +433,3 @@ def _require(side: int, shape: int, advice: str = "") -> None:
             "Check its sign, or use a Piecewise function with integers"
         )
         raise Refusal(f"it is {has}, but stands where it would have to be {needs}", f"{advice}. {usual}".lstrip(". "))
-
-
-def _root(number: Scalar) -> Scalar:
-    return apply("sqrt", number) if isinstance(number, Polynomial) else math.sqrt(number)
-
-
-def _log(number: Scalar) -> Scalar:
-    return apply("log", number) if isinstance(number, Polynomial) else math.log(number)

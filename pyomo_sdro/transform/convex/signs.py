@@ -1,62 +1,73 @@
-"""Prove that a linear form is never negative, from the bounds of its variables or from a constraint that says so."""
+"""Prove that a linear form is never negative, from bounds, from the model's linear constraints and from supports."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
-from pyomo_sdro.modeling.random_var import RandomData
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdro.backends.highs import HighsModel
+from pyomo_sdro.backends.warm_model import OPTIMAL, TIGHTEST, Program
+from pyomo_sdro.transform.convex.premises import Premises
+from pyomo_sdro.transform.convex.supports import ANY, Range, Support, Supports, times
 from pyomo_sdro.transform.linear import Linear
-from pyomo_sdro.transform.polynomial import Polynomial, add, monomials
+from pyomo_sdro.transform.polynomial import Monomial, Scalar, add, collect, monomials
 from pyomo_sdro.transform.running_sums import signature
 
 _ROUNDING = 1e-12  # of a sum of bounds, as a share of its terms
+_CANCELLED = 1e-9  # likewise, of a sum of constraints with an LP's duals as their multipliers
+_MOST_ROWS = 100  # of the constraints nearest to a form, from which its sign may follow
+
+# A random factor, and the key of the variable that it multiplies if there is one. The number one is `_ONE`.
+Summand = tuple[Monomial, int | None]
+Expanded = dict[Summand, float]
+_ONE: Summand = ((), None)
 
 
 class Signs:
-    """Knows the range of each variable and helper column.
+    """Knows the range of each variable, helper column and random number."""
 
-    Args:
-        variables: The Pyomo variables, by key.
-        inequalities: Gives each form that one of the model's linear constraints holds at zero or above.
-    """
-
-    def __init__(self, variables: dict[int, Any], inequalities: Callable[[], Iterable[Linear]]) -> None:
-        self._variables = variables
-        self._inequalities = inequalities
-        self.ranges: dict[int, tuple[float, float]] = {}  # of the helper columns
+    def __init__(self, premises: Premises, supports: Supports) -> None:
+        self._premises = premises
+        self._supports = supports
+        self.ranges: dict[int, Range] = {}  # of the helper columns
 
     def is_nonnegative(self, form: Linear) -> bool:
+        return all(map(self._is_proven, self._premises.in_each_round(form)))
+
+    def _is_proven(self, form: Linear) -> bool:
         """The constraints are read only if the bounds do not tell."""
-        if not form.terms and isinstance(form.constant, Polynomial):
-            return False
-        return self._by_ranges(form, self._declared) or self._by_ranges(form, self._implied) or self._stated(form)
+        if self._by_ranges(form, self._declared):
+            return True
+        return bool(form.terms) and (self._by_ranges(form, self._implied) or self._stated(form) or self._follows(form))
+
+    def sign(self, number: Scalar) -> int:
+        """One if it is never negative, minus one if it is never positive, and else zero."""
+        least, most = self._supports.range(number)
+        return 1 if least >= 0 else -1 if most <= 0 else 0
 
     def has_floor(self, key: int) -> bool:
-        """Whether it is a variable whose own lower bound is at least zero."""
-        return key in self._variables and self._declared(key)[0] >= 0
+        """Whether it is a variable whose own lower bound is at least zero, whatever the random values are."""
+        bounds = self._premises.bounds(key)
+        return bounds is not None and Supports(lambda number: None).range(bounds[0])[0] >= 0
 
-    def _by_ranges(self, form: Linear, range_of: Callable[[int], tuple[float, float]]) -> bool:
-        if isinstance(form.constant, Polynomial):
-            return False
-        least = [form.constant]
-        for key, coefficient in form.terms.items():
-            if isinstance(coefficient, Polynomial):
-                return False
-            least.append(coefficient * range_of(key)[coefficient < 0])
-        return -math.inf < math.fsum(least) >= -_ROUNDING * sum(map(abs, least))
+    def _by_ranges(self, form: Linear, range_of: Callable[[int], Range]) -> bool:
+        least = [self._supports.range(form.constant)[0]]
+        least += [times(self._supports.range(factor), range_of(key))[0] for key, factor in form.terms.items()]
+        return _reaches_zero(least, _ROUNDING)
 
-    def _declared(self, key: int) -> tuple[float, float]:
-        if key not in self._variables:
-            return self.ranges.get(key, (-math.inf, math.inf))
-        variable = self._variables[key]
-        lowers, uppers = zip(variable.domain.bounds(), (variable.lower, variable.upper), strict=True)
-        return max(_numbers(lowers), default=-math.inf), min(_numbers(uppers), default=math.inf)
+    def _declared(self, key: int) -> Range:
+        if (bounds := self._premises.bounds(key)) is None:
+            return self.ranges.get(key, ANY)
+        return self._supports.range(bounds[0])[0], self._supports.range(bounds[1])[1]
 
-    def _implied(self, key: int) -> tuple[float, float]:
-        lower, upper = self._declared(key)
+    def _implied(self, key: int) -> Range:
         above = self._least_values.get(_direction(Linear(0.0, {key: 1.0}))[0], -math.inf)
         below = -self._least_values.get(_direction(Linear(0.0, {key: -1.0}))[0], -math.inf)
+        lower, upper = self._declared(key)
         return max(lower, above), min(upper, below)
 
     def _stated(self, form: Linear) -> bool:
@@ -64,12 +75,111 @@ class Signs:
         return self._least_values.get(direction, -math.inf) + constant >= -_ROUNDING * abs(constant)
 
     @cached_property
+    def _inequalities(self) -> list[Linear]:
+        return list(self._premises.inequalities())
+
+    @cached_property
     def _least_values(self) -> dict[Hashable, float]:
         least: dict[Hashable, float] = {}
-        for form in self._inequalities():
+        for form in self._inequalities:
             direction, constant = _direction(form)
             least[direction] = max(least.get(direction, -math.inf), -constant)
         return least
+
+    @cached_property
+    def _rows_of(self) -> dict[int, list[int]]:
+        rows = defaultdict(list)
+        for at, form in enumerate(self._inequalities):
+            for key in form.terms:
+                rows[key].append(at)
+        return rows
+
+    # Several constraints together.
+
+    def _follows(self, form: Linear) -> bool:
+        """Whether the form is a sum of constraints and of a rest that the bounds keep from being negative.
+
+        An LP finds the multipliers. The rest is then checked without it, so no proof rests on its tolerances.
+        """
+        rows = [_expanded(row) for row in self._rows_near(form)]
+        if not rows:
+            return False
+        goal = _expanded(form)
+        parts = defaultdict(list, {summand: [factor] for summand, factor in goal.items()})
+        for multiplier, row in zip(self._multipliers(goal, rows), rows, strict=True):
+            for summand, factor in row.items():
+                parts[summand].append(-multiplier * factor)
+        rest = {summand: math.fsum(own) for summand, own in parts.items()}
+        rest = {each: factor for each, factor in rest.items() if abs(factor) > _CANCELLED * max(map(abs, parts[each]))}
+        constant = collect((monomial, factor) for (monomial, key), factor in rest.items() if key is None)
+        least = [times((factor, factor), self._range(each))[0] for each, factor in rest.items() if each[1] is not None]
+        return _reaches_zero([self._supports.range(constant)[0], *least], _CANCELLED)
+
+    def _rows_near(self, form: Linear) -> list[Linear]:
+        """A breadth-first search through the variables that constraints share."""
+        keys = list(form.terms)
+        seen = set(keys)
+        found: dict[int, Linear] = {}
+        for key in keys:
+            for at in self._rows_of.get(key, ()):
+                if len(found) == _MOST_ROWS:
+                    return list(found.values())
+                found[at] = self._inequalities[at]
+                keys += [other for other in found[at].terms if other not in seen]
+                seen.update(found[at].terms)
+        return list(found.values())
+
+    def _range(self, summand: Summand) -> Range:
+        monomial, key = summand
+        return times(
+            self._supports.range(collect([(monomial, 1.0)])), (1.0, 1.0) if key is None else self._implied(key)
+        )
+
+    def _multipliers(self, goal: Expanded, rows: list[Expanded]) -> list[float]:
+        """The rows' duals where the goal is least, with each summand a column. They are zero without an optimum."""
+        summands = list(dict.fromkeys([_ONE, *goal, *(summand for row in rows for summand in row)]))
+        place: dict[Hashable, int] = {summand: at for at, summand in enumerate(summands)}
+        hulls = self._hulls(summands)
+        entries = [
+            (factor, at, place.setdefault(column, len(place)))
+            for at, row in enumerate([*rows, *hulls])
+            for column, factor in row.items()
+        ]
+        factors, row_of, column_of = map(np.array, zip(*entries, strict=True))
+        matrix = sparse.csr_array((factors, (row_of, column_of)), shape=(len(rows) + len(hulls), len(place)))
+        lower, upper = np.array([*map(self._range, summands), *[(0.0, 1.0)] * (len(place) - len(summands))]).T.copy()
+        cost = np.zeros(len(place))
+        cost[: len(summands)] = [goal.get(summand, 0.0) for summand in summands]
+        size = np.abs(cost).max()
+        row_upper = np.repeat([np.inf, 0.0], [len(rows), len(hulls)])
+        program = Program(cost / size, lower, upper, matrix, np.zeros(len(row_upper)), row_upper)
+        model = HighsModel(program, dual_tolerance=TIGHTEST)
+        duals = model.row_duals()[: len(rows)] if model.attempt() == OPTIMAL else np.zeros(len(rows))
+        return (size * duals.clip(min=0.0)).tolist()
+
+    def _hulls(self, summands: list[Summand]) -> list[dict[Any, float]]:
+        """Equations that keep random numbers which are drawn together within the convex hull of their outcomes."""
+        together: dict[int, list[tuple[Summand, Support, Any]]] = defaultdict(list)
+        for summand in summands:
+            listed = self._supports.outcomes(collect([(summand[0], 1.0)])) if summand[1] is None else None
+            if listed is not None and np.isfinite(listed[1]).all():
+                together[id(listed[0])].append((summand, *listed))
+        equations: list[dict[Any, float]] = []
+        for group, members in together.items():
+            if len(members) > 1:
+                weights = [("weight", group, outcome) for outcome in range(len(members[0][1].points))]
+                equations.append(dict.fromkeys(weights, 1.0) | {_ONE: -1.0})
+                equations += [dict(zip(weights, values, strict=True)) | {each: -1.0} for each, _, values in members]
+        return equations
+
+
+def _reaches_zero(parts: list[float], rounding: float) -> bool:
+    return -math.inf not in parts and math.fsum(parts) >= -rounding * sum(map(abs, parts))
+
+
+def _expanded(form: Linear) -> Expanded:
+    scalars = [(None, form.constant), *form.terms.items()]
+    return {(monomial, key): factor for key, scalar in scalars for monomial, factor in monomials(scalar) if factor}
 
 
 def _direction(form: Linear) -> tuple[Hashable, float]:
@@ -78,15 +188,3 @@ def _direction(form: Linear) -> tuple[Hashable, float]:
     form = form.times(1 / largest)
     constant = dict(monomials(form.constant)).get((), 0.0)
     return signature(Linear(add(form.constant, -constant), dict(sorted(form.terms.items())))), constant
-
-
-def _numbers(bounds: Iterable[Any]) -> list[float]:
-    """The bounds that are the same in every outcome."""
-    values = [bound for bound in bounds if bound is not None and not _is_random(bound)]
-    return [float(value() if callable(value) else value) for value in values]
-
-
-def _is_random(bound: Any) -> bool:
-    if isinstance(bound, RandomData):
-        return True
-    return hasattr(bound, "is_expression_type") and bound.is_expression_type() and any(map(_is_random, bound.args))

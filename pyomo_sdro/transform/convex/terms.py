@@ -1,8 +1,9 @@
 """The pieces that a convex expression is reduced to, before they have columns in a stage."""
 
+import math
 from dataclasses import dataclass
 
-from pyomo_sdro.graph.convex.functions import Function
+from pyomo_sdro.graph.convex.functions import NONNEGATIVE, Function
 from pyomo_sdro.transform.linear import Linear
 
 EXACT, RISING, FALLING = 0, 1, -1
@@ -31,6 +32,11 @@ class Term:
         return [argument.form for argument in (self.first, self.second) if argument is not None]
 
     @property
+    def range(self) -> tuple[float, float]:
+        """Of the function's true values."""
+        return 0.0 if self.function in NONNEGATIVE else -math.inf, 0.0 if self.function == Function.ROOT else math.inf
+
+    @property
     def description(self) -> str:
         if self.function == Function.NORM:
             return "absolute value" if self.second is None else "norm"
@@ -47,6 +53,11 @@ class Epigraph:
 
     description: str
     forms: list[Linear]
+    nonnegative: bool = False
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return 0.0 if self.nonnegative else -math.inf, math.inf
 
 
 Piece = Term | Epigraph
