@@ -1,6 +1,7 @@
 """Horizons without end, against closed forms and value iteration."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,15 @@ import pytest
 import pyomo_sdro as sdro
 from benchmarks.slow_discount import base_stock, best_base_stock
 from pyomo_sdro import Cycle, RandomVar, Stage
+from pyomo_sdro.engine.assembly import value_model
+from pyomo_sdro.engine.control.settings import Settings
+from pyomo_sdro.engine.cycles.extrapolation import extrapolate
+from pyomo_sdro.engine.cycles.first_cuts import add_first_cuts
+from pyomo_sdro.engine.cycles.grid_iteration import GridIteration
+from pyomo_sdro.engine.lp.subsolver_batches import SubsolverBatches
+from pyomo_sdro.engine.multistage.passes import Passes
+from pyomo_sdro.engine.stages.decider import Decider
+from pyomo_sdro.reductions.chain import prepare
 from tests.models import solve
 
 LEVELS, NEED = np.arange(7), 3
@@ -308,6 +318,33 @@ def test_a_slow_discount_finds_the_base_stock(discount, form):
     results = solve("sddp", m, iteration_limit=60)
     assert results.stopped_by == "settled" and m.period[0].position.value == pytest.approx(best.level)
     assert best.cost * (1 - 1e-4) <= results.bound <= best.cost * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("risk", [None, sdro.CVaR(0.6, 0.5)])
+def test_a_grid_that_starts_at_one_state_grows_to_the_whole_future_cost(risk):
+    prices, discount = (2, 7), 0.98
+    prepared = prepare(sdro.decompose(on_chain(prices, discount, **({"risk": risk} if risk else {}))))
+    model = value_model(prepared.graph, Settings(), prepared.units.magnitude)
+    model.cuts.start()
+    empty_dam = {stage: np.zeros((1, 1)) for stage in (1, 2)}
+    assert extrapolate(model, GridIteration(model, empty_dam, 24))
+    extrapolate(model, GridIteration(model, empty_dam, 24))
+    best = value_iteration(prices, discount, half_cvar if risk else np.dot, STICKY)[0, 4]
+    bound = Passes(model, model.search_generator()).bound() * prepared.units.cost
+    assert best * (1 - 1e-3) <= bound <= best * (1 + 1e-7)
+
+
+def test_a_tie_breaking_cost_that_is_unbounded_is_tried_once_for_the_same_cuts():
+    """The first cut makes ordering early free, so that the cost which keeps the stock high has no optimum."""
+    prepared = prepare(sdro.decompose(base_stock(0.995)))
+    model = value_model(prepared.graph, Settings(), prepared.units.magnitude)
+    add_first_cuts(model)
+    realisations, decider = model.branching(2).realisations, Decider(model)
+    asked = [(2, realisations, np.array([member]), np.array([[member - 5.0]])) for member in range(10)]
+    with mock.patch.object(SubsolverBatches, "solve", autospec=True, side_effect=SubsolverBatches.solve) as fallback:
+        remembering = [decider.decide(*question).primal for question in asked]
+    assert fallback.call_count == 1
+    assert np.allclose(remembering, [Decider(model).decide(*question).primal for question in asked])
 
 
 def test_few_recurrent_states_give_the_exact_gap():

@@ -86,6 +86,11 @@ class CutPool:
         self.rest_start[cut + 1] = self.rest_start[cut]
         self.bounding = True
 
+    def add_minorants(self, intercepts: Array, slopes: Array) -> None:
+        """As `add_minorant`, for one or more intercepts (cuts,) and slopes (cuts, states)."""
+        self.add(np.column_stack([-slopes, np.ones(len(slopes))]), intercepts)
+        self.bounding = True
+
     def add_feasibility(self, intercept: float, slope: Array, reason: str) -> None:
         """A feasible state has intercept + slope @ state <= 0."""
         self.add(np.append(-slope, 0.0)[None], np.array([intercept]))
@@ -102,15 +107,23 @@ class CutPool:
         kept.adopt_feasibility(self)
         return kept
 
+    def minorants(self) -> tuple[Array, Array]:
+        """The intercepts and slopes of the cuts that bound the future cost by the state alone."""
+        plain = self._plain()
+        return self.lower[plain].copy(), -self.shared[:-1, plain].T
+
     def minorant_at(self, state: Array) -> float:
-        """The highest of the cuts that bound the future cost by the state alone."""
-        shared = self.shared[:, : self.count]
-        heights = self.lower[: self.count] - state @ shared[:-1]
-        if self.reasons or self.helpers:
-            has_future_cost = shared[-1] > 0
-            has_no_helper = np.diff(self.rest_start[: self.count + 1]) == 0
-            heights = heights[has_future_cost & has_no_helper]
-        return float(heights.max(initial=-np.inf))
+        """The highest of the `minorants` at a state."""
+        plain = self._plain()
+        return float((self.lower[plain] - state @ self.shared[:-1, plain]).max(initial=-np.inf))
+
+    def _plain(self) -> slice | IntArray:
+        """The cuts that have the future cost, and no helper."""
+        if not (self.reasons or self.helpers):
+            return slice(self.count)
+        has_future_cost = self.shared[-1, : self.count] > 0
+        has_no_helper = np.diff(self.rest_start[: self.count + 1]) == 0
+        return np.flatnonzero(has_future_cost & has_no_helper)
 
     def violations(self, values: Array) -> Array:
         """By how much each cut is broken by these values of the states, the future cost and the helpers."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.common.tolerances import NEGLIGIBLE, TIE_BREAK
-from pyomo_sdro.engine.lp.batch import OPTIMAL, UNBOUNDED, of_members
+from pyomo_sdro.engine.lp.batch import OPTIMAL, UNBOUNDED, Pattern, of_members
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.stages.stage_data import Realisations
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
@@ -55,6 +55,11 @@ class _Preferences:
         return self._by_cuts
 
 
+def _has_same_rays(pattern: Pattern) -> bool:
+    """Whether an LP that is unbounded once is so for all states and outcomes in which it is feasible."""
+    return not (len(pattern.cost_columns) or len(pattern.entry_rows))
+
+
 class _TieBreaker(NamedTuple):
     """A node's solver with tie-breaking costs."""
 
@@ -74,6 +79,7 @@ class Decider:
         self._preferences: dict[int, _Preferences] = {}
         self._by_cuts: dict[int, _TieBreaker] = {}
         self._towards_bounds: dict[int, _TieBreaker] = {}
+        self._unbounded_with: dict[int, tuple[CutPool, int]] = {}  # the cuts with which the cost `by_cuts` met a ray
 
     def decide(self, node: int, realisations: Realisations, members: IntArray, states: Array) -> StageSolutions:
         """Decide for these outcomes from states (1 or members, incoming).
@@ -91,16 +97,21 @@ class Decider:
         if node not in self._preferences:
             self._preferences[node] = _Preferences(stage, self.plain_solver(node).pool, self._far)
         preferences = self._preferences[node]
+        safe = preferences.towards_bounds
+        if node in self._unbounded_with and self._unbounded_with[node] == self._cuts_of(node):
+            return self._solve(self._towards_bounds, node, safe, realisations, members, states)
         solutions = self._solve(self._by_cuts, node, preferences.by_cuts(), realisations, members, states)
         far = np.abs(solutions.primal.take(stage.state, axis=1)) >= self._far
         ordinary = not (np.count_nonzero(far) or np.count_nonzero(solutions.status))
-        if ordinary or np.array_equal(preferences.by_cuts(), preferences.towards_bounds):
+        if ordinary or np.array_equal(preferences.by_cuts(), safe):
             return solutions
         # A state that is free to grow may have been drawn out by the tie-breaking cost alone.
-        drawn_out = np.flatnonzero((solutions.status == UNBOUNDED) | (far.any(axis=1) & (solutions.status == OPTIMAL)))
+        unbounded = solutions.status == UNBOUNDED
+        if unbounded.any() and _has_same_rays(model.data[model.graph.nodes[node].stage].pattern):
+            self._unbounded_with[node] = self._cuts_of(node)
+        drawn_out = np.flatnonzero(unbounded | (far.any(axis=1) & (solutions.status == OPTIMAL)))
         if len(drawn_out):
             starts = of_members(states, drawn_out)
-            safe = preferences.towards_bounds
             again = self._solve(self._towards_bounds, node, safe, realisations, members[drawn_out], starts)
             solutions.status[drawn_out] = again.status
             solutions.primal[drawn_out] = again.primal
@@ -110,6 +121,10 @@ class Decider:
     def plain_solver(self, node: int) -> StageSolver:
         """The node's solver without the tie-breaking cost."""
         return self.model.exact_solver(node)
+
+    def _cuts_of(self, node: int) -> tuple[CutPool, int]:
+        pool = self.plain_solver(node).pool
+        return pool, pool.count
 
     def _solve(
         self,
