@@ -19,6 +19,7 @@ from pyomo_sdro.graph.paths import drawn
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.rare_paths import drawn_with_rare
 from pyomo_sdro.policy.controller import DecisionRule
+from pyomo_sdro.policy.learned_cuts import LearnedCuts
 from pyomo_sdro.policy.rollout import Trace, roll_out
 from pyomo_sdro.policy.tails import takes_worst_case, unbounded_worst_case
 from pyomo_sdro.risk.kinked import Kinked
@@ -137,6 +138,7 @@ class _Estimator:
     worker_pool: WorkerPool | None
     check: Callable[[], None]
     affordable: int  # paths, unless a precision is asked for
+    learned: LearnedCuts
 
     def listed(self) -> Estimate:
         tree = ListedTree(self.rule.prepared.declared)
@@ -156,7 +158,7 @@ class _Estimator:
             weights = np.ones(count)
         else:
             scenarios, weights = drawn_with_rare(graph, count, rng, self.check)
-        trace = roll_out(self.rule, scenarios, worker_pool=self.worker_pool, check=self.check, partial=True)
+        trace = self.learned.roll_out(scenarios, is_declared=True, worker_pool=self.worker_pool, partial=True)
         finished = len(trace.costs)
         if unweighted and finished < count:  # its sections would be smaller than the sample that was solved
             return Estimate(None, _UNFINISHED), finished
@@ -236,7 +238,7 @@ def estimate(
     the run solved, where the estimate is only an addition to an exact objective.
     """
     graph = rule.prepared.declared
-    estimator = _Estimator(rule, seed, worker_pool, check, _affordable_draws(rule, solves))
+    estimator = _Estimator(rule, seed, worker_pool, check, _affordable_draws(rule, solves), LearnedCuts(rule, check))
     criterion = criterion_of_totals(graph)
     expected = samples is not None or precision is not None  # whether the user needs to hear that there is no interval
     if any(node.criterion.searched for node in graph.nodes):

@@ -23,6 +23,7 @@ from pyomo_sdro.policy import scenarios as sources
 from pyomo_sdro.policy import signature, storage
 from pyomo_sdro.policy.controller import Controller, DecisionRule
 from pyomo_sdro.policy.decision import Decision, FutureCost, decide
+from pyomo_sdro.policy.learned_cuts import LearnedCuts
 from pyomo_sdro.policy.model_paths import ModelPath, along, as_models, read_model, unusable, widened_plan
 from pyomo_sdro.policy.reading.arguments import (
     kept_columns,
@@ -72,6 +73,10 @@ class Policy:
         return DecisionRule(
             prepared, solved, pools_of(snapshot, prepared), plan, self._lp_solver, terms_of(snapshot, prepared)
         )
+
+    @cached_property
+    def _learned(self) -> LearnedCuts:
+        return LearnedCuts(self._rule)
 
     @cached_property
     def _signature(self) -> signature.Signature:
@@ -155,7 +160,11 @@ class Policy:
         kept = [np.append(kept[at], reported_columns(graph.constraints, at)) for at in scenarios.stages(graph)]
         require_room(graph, scenarios, kept, duals)
         with one_thread(), using(self._subsolver):
-            trace = roll_out(policy._rule, scenarios, kept, duals, start_workers(workers))
+            if duals or scenarios.probabilities is not None:  # where exact values are expected
+                trace = roll_out(policy._rule, scenarios, kept, duals, start_workers(workers))
+            else:
+                is_declared = is_number(paths) and distribution is None and origin.stage == 0
+                trace = policy._learned.roll_out(scenarios, is_declared, kept, start_workers(workers))
         if trace.reasons and not allow_infeasible:
             path = min(trace.reasons)
             raise PolicyError(
@@ -220,7 +229,7 @@ class Policy:
         storage.write(path, self._snapshot, self._signature)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_rule"}
+        return {name: value for name, value in vars(self).items() if name not in ("_rule", "_learned")}
 
     def __repr__(self) -> str:
         cuts = sum(len(node.cuts.lower) for node in self._snapshot.nodes.values())

@@ -1,5 +1,6 @@
 """Follow a policy along paths."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,6 +33,19 @@ class Trace:
     @property
     def totals(self) -> Array:
         return np.where(np.isnan(self.costs).any(axis=1), np.inf, self.costs.sum(axis=1))
+
+    def with_paths(self, paths: IntArray, other: "Trace") -> "Trace":
+        """A copy in which these paths are those of the other trace."""
+        whole = copy.deepcopy(self)
+        for mine, theirs in zip(whole._arrays(), other._arrays(), strict=True):
+            mine[paths] = theirs
+        for path in paths.tolist():
+            whole.reasons.pop(path, None)
+        whole.reasons.update({int(paths[place]): why for place, why in other.reasons.items()})
+        return whole
+
+    def _arrays(self) -> list[Array]:
+        return [self.costs, *self.decisions, *self.duals]
 
 
 def roll_out(
