@@ -1,7 +1,8 @@
 """Progressive hedging, after Rockafellar and Wets, in its Frank-Wolfe form.
 
 Each iteration moves the multipliers towards agreement, solves every scenario alone for a Lagrangian bound, and tries to
-turn the consensus into a feasible plan. The gap between the two is proven.
+turn the consensus into a feasible plan. The gap between the two is proven. With integers, the first iterations solve
+only the scenarios' linear relaxations, which give a bound and a plan long before a round of hard MIPs would.
 """
 
 import numpy as np
@@ -24,7 +25,12 @@ SCENARIO_SHARE = 0.2  # of the run's gap, for the gap of a scenario's MIP
 
 # The run has stalled when so many iterations have closed less than this share of the gap.
 PATIENCE = 25
+PATIENCE_WITHOUT_GAP = 100  # while there is no bound or no plan
 LEAST_PROGRESS = 0.02
+
+# The same, for the end of the iterations on the relaxations.
+RELAXED_PATIENCE = 1
+LEAST_RELAXED_PROGRESS = 0.1
 
 
 def solve(problem: StagedProblem) -> None:
@@ -33,40 +39,48 @@ def solve(problem: StagedProblem) -> None:
     tree = Tree(model.graph)
     scenarios = Scenarios(model.graph, tree)
     with scenario_solver(scenarios, model.backends, run) as solver:
-        hedging = Hedging(model.graph, tree, scenarios, solver, model.magnitude)
-        incumbents = Incumbents(tree, scenarios, solver, hedging, run)
-        while True:
-            run.raise_bound(hedging.bound)
-            if not run.closed:
-                incumbents.improve()
-            if not hedging.penalty:
-                hedging.choose_penalty(run.found.objective)
-            if run.found.objective == np.inf:
-                hedging.require_common_decisions()
-            model.lp_solves = solver.solves
-            if run.end_iteration(solver.solves, _verdict(run)):
-                return
-            solver.gap = min(solver.gap, _scenario_gap(run))
-            hedging.iterate()
+        for relaxed in (True, False) if scenarios.integer.any() else (False,):
+            hedging = Hedging(model.graph, tree, scenarios, solver, model.magnitude, relaxed)
+            incumbents = Incumbents(tree, scenarios, solver, hedging, run)
+            first = run.iteration
+            while True:
+                run.raise_bound(hedging.bound)
+                if not run.closed:
+                    incumbents.improve()
+                if not hedging.penalty:
+                    hedging.choose_penalty(run.found.objective)
+                if run.found.objective == np.inf:
+                    hedging.require_common_decisions()
+                model.lp_solves = solver.solves
+                if run.end_iteration(solver.solves, _verdict(run, relaxed, first)):
+                    return
+                solver.gap = min(solver.gap, _scenario_gap(run))
+                if relaxed and not _is_closing(run, first, RELAXED_PATIENCE, LEAST_RELAXED_PROGRESS):
+                    break
+                hedging.iterate()
 
 
 def _scenario_gap(run: Run) -> float:
-    """A scenario's MIP need only be solved well beside the run's own gap. Powers of ten change the solver seldom."""
+    """A scenario's MIP need only be solved well beside the run's own gap. Powers of two change the solver seldom."""
     gap = max(relative_gap(run.found.bound, run.found.objective), run.settings.tolerance, MIP_GAP)
-    return float(10 ** np.floor(np.log10(SCENARIO_SHARE * gap)))
+    return float(2 ** np.floor(np.log2(SCENARIO_SHARE * gap)))
 
 
-def _verdict(run: Run) -> str:
+def _is_closing(run: Run, first: int, patience: int, progress: float) -> bool:
+    """Whether the last so many iterations have closed this share of the gap. Those before `first` do not count."""
+    found = run.found
+    if run.iteration - first <= patience:
+        return True
+    earlier = found.history[-1 - patience]
+    return found.objective - found.bound < (1 - progress) * (earlier.objective - earlier.bound)
+
+
+def _verdict(run: Run, relaxed: bool, first: int) -> str:
     found = run.found
     if run.closed:
         return "gap"
-    if run.iteration < PATIENCE:
-        return ""
-    earlier = found.history[-PATIENCE]
-    gap = found.objective - found.bound
-    if np.isfinite(gap) and gap < (1 - LEAST_PROGRESS) * (earlier.objective - earlier.bound):
-        return ""
-    if not np.isfinite(gap) and run.iteration < 4 * PATIENCE:
+    has_gap = np.isfinite(found.objective - found.bound)
+    if relaxed or _is_closing(run, first, PATIENCE if has_gap else PATIENCE_WITHOUT_GAP, LEAST_PROGRESS):
         return ""
     found.note = "Hedging does not branch, so with integers a gap may remain. The bound is valid all the same."
     return "stalled"

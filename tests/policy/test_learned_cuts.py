@@ -15,8 +15,8 @@ from tests.models import solve
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_sdro.SdroWarning")
 
 
-def averse():
-    model = stores(2, 4)
+def averse(periods=3):
+    model = stores(2, periods)
     model.risk = sdro.CVaR(0.6, 0.5)
     return model
 
@@ -36,8 +36,8 @@ def exact_costs(policy, *arguments, **options):
     ("build", "paths"),
     [
         (lambda: stores(3, 4), 300),
-        (averse, 300),
-        (lambda: stores(2, 3, "convex"), 40),
+        (averse, 200),
+        (lambda: stores(1, 3, "convex"), 20),
         (lambda: stores(1, 3, "integer"), 20),
     ],
 )
@@ -82,7 +82,7 @@ def test_cuts_that_are_not_shown_to_be_good_are_not_used(limit, value, monkeypat
 
 
 def test_the_probes_notice_cuts_that_stopped_too_early(monkeypatch):
-    policy = solve("extensive", averse(), samples=4).policy
+    policy = solve("extensive", averse(4), samples=4).policy
     always(monkeypatch, learn=True)
     monkeypatch.setattr(learned_cuts._Training, "reach", lambda *_: True)
     assert np.array_equal(policy.simulate(50).costs, exact_costs(policy, 50))

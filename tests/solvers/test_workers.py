@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import pyomo_sdro as sdro
+from benchmarks import shapes
 from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.engine.parallel import pools
 from pyomo_sdro.engine.parallel.pools import ProcessPool
@@ -58,6 +59,14 @@ def test_replications_do_not_depend_on_the_workers(solver, options, workers):
 def test_simulation_does_not_depend_on_the_workers(workers):
     policy = solve("sddp", reservoir(4, GAMMA), samples=10).policy
     assert policy.simulate(2500, workers=workers).frame.equals(policy.simulate(2500).frame)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_hedging_on_workers_finds_what_it_finds_alone(whole, workers):
+    model = shapes.transport(2, 3, 3, whole=whole)
+    alone, shared = (solve("ph", model, workers=each, iteration_limit=5) for each in (1, workers))
+    assert (shared.bound, shared.objective) == pytest.approx((alone.bound, alone.objective), rel=1e-3)
+    assert shared.bound - 1e-6 <= solve("extensive", model, tolerance=1e-8).objective <= shared.objective + 1e-6
 
 
 @pytest.mark.parametrize("variant", ["single_cut", "multi_cut", "dual"])

@@ -20,8 +20,8 @@ from pyomo_sdro.engine.stages.elastic import situation
 from pyomo_sdro.errors import UnsupportedError
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 
-STEPS_A_ROUND = 20  # on the hulls, which are cheap beside the scenarios' programs
-BOX = 10  # times the size of the data and of the consensus. It holds the states of a scenario that is unbounded.
+STEPS_A_ROUND = 10  # on the hulls, which are cheap beside the scenarios' programs
+BOX = 10  # times the size of the data and of the consensus. It holds a scenario that is unbounded.
 
 # At the start, the penalty on the scenarios' disagreement is this share of the gap, or of the costs if that is less.
 SHARE_OF_GAP = 0.1
@@ -35,7 +35,7 @@ PENALTY_RANGE = 1e3  # around the first penalty
 
 
 class Hedging:
-    """Its vectors have a row for each scenario: the states of all stages, and last the total cost.
+    """Its vectors have a row for each scenario: the shared columns of all stages, and last the total cost.
 
     The multiplier of the total cost is the scenario's density in the risk envelope.
 
@@ -43,12 +43,20 @@ class Hedging:
         bound: The last round's, which may be below an earlier one.
         consensus: The mean of the scenarios' points, among those that share a history.
         points: In each scenario's hull, where its last step ended.
-        penalty: The weight of a squared distance, with each state measured by its spread at the start.
+        penalty: The weight of a squared distance, with each column measured by its spread at the start.
+        relaxed: Whether the scenarios' integers are relaxed.
     """
 
     def __init__(
-        self, graph: PolicyGraph, tree: Tree, scenarios: Scenarios, solver: ScenarioSolver, magnitude: float
+        self,
+        graph: PolicyGraph,
+        tree: Tree,
+        scenarios: Scenarios,
+        solver: ScenarioSolver,
+        magnitude: float,
+        relaxed: bool,
     ) -> None:
+        self.relaxed = relaxed
         self._graph = graph
         self._tree = tree
         self._scenarios = scenarios
@@ -56,9 +64,9 @@ class Hedging:
         self._magnitude = magnitude
         self._envelope = Envelope(tree)
         self._everyone = np.arange(tree.count)
-        self.states = np.concatenate([self._everyone[:0], *scenarios.states])
-        self.stage_of_state = np.repeat(np.arange(len(scenarios.states)), [len(each) for each in scenarios.states])
-        self.multipliers = np.tile(np.eye(1, len(self.states) + 1, len(self.states)), (tree.count, 1))
+        self.shared = np.concatenate([self._everyone[:0], *scenarios.shared])
+        self.stage_of_shared = np.repeat(np.arange(len(scenarios.shared)), [len(each) for each in scenarios.shared])
+        self.multipliers = np.tile(np.eye(1, len(self.shared) + 1, len(self.shared)), (tree.count, 1))
         self.consensus = np.zeros_like(self.multipliers)
         self.bound, self.points = self._solve_scenarios()
         self.hulls = Hulls(self.points)
@@ -68,7 +76,7 @@ class Hedging:
         self._metric = self._first_metric()
 
     def _first_metric(self) -> Array:
-        """A state on which all agree so far is measured by its own size."""
+        """A column on which all agree so far is measured by its own size."""
         spreads = np.ptp(self.points, axis=0)
         spreads = np.where(spreads > INHERITED_VIOLATION, spreads, np.abs(self.points).max(axis=0).clip(min=1.0))
         metric = spreads**-2.0
@@ -104,7 +112,7 @@ class Hedging:
         return float(self._tree.probabilities @ offsets**2 @ self._metric)
 
     def _step(self) -> None:
-        """One iteration of progressive hedging. The multipliers of the states keep a mean of zero after any history."""
+        """One iteration of progressive hedging. A shared column's multipliers keep a mean of zero after any history."""
         penalties = self.penalty * self._metric
         self.points = self.hulls.steps(self.multipliers, self.consensus, penalties)
         self.consensus = self._averaged(self.points)
@@ -118,25 +126,25 @@ class Hedging:
 
     def _averaged(self, points: Array) -> Array:
         averaged = points.copy()
-        for stage in range(len(self._scenarios.states)):
-            own = np.flatnonzero(self.stage_of_state == stage)
+        for stage in range(len(self._scenarios.shared)):
+            own = np.flatnonzero(self.stage_of_shared == stage)
             averaged[:, own] = self._tree.mean(stage, points[:, own])
         return averaged
 
     def vertices_of(self, primal: Array) -> Array:
-        return np.column_stack([primal[:, self.states], self._scenarios.total_costs(self._everyone, primal)])
+        return np.column_stack([primal[:, self.shared], self._scenarios.total_costs(self._everyone, primal)])
 
     def _priced(self, densities: Array, prices: Array) -> Task:
         scenarios = self._scenarios
         cost = densities[:, None] * scenarios.cost
-        cost[:, self.states] += prices
+        cost[:, self.shared] += prices
         return Task(self._everyone, cost, scenarios.lower, scenarios.upper)
 
     def _solve_scenarios(self) -> tuple[float, Array]:
         """The Lagrangian bound of the multipliers, and a new vertex for each hull."""
         densities = self.multipliers[:, -1]
         task = self._priced(densities, self.multipliers[:, :-1])
-        found = self._solver.solve(task)
+        found = self._solver.solve(task, self.relaxed)
         if len(infeasible := np.flatnonzero(found.status == INFEASIBLE)):
             raise Infeasible(f"{self._describe(infeasible[0])}, no decisions are feasible even with hindsight.")
         bound = float(self._tree.probabilities @ (found.objective + densities * self._scenarios.constant))
@@ -148,9 +156,9 @@ class Hedging:
     def _solve_in_box(self, task: Task) -> Solutions:
         """A vertex far out along the ray keeps the next multipliers from making that ray pay."""
         size = BOX * max(self._magnitude, np.abs(self.consensus[:, :-1]).max(initial=0.0))
-        task.lower[:, self.states] = np.clip(-size, task.lower[:, self.states], task.upper[:, self.states])
-        task.upper[:, self.states] = np.clip(size, task.lower[:, self.states], task.upper[:, self.states])
-        found = self._solver.solve(task)
+        task.lower[:, self.shared] = np.clip(-size, task.lower[:, self.shared], task.upper[:, self.shared])
+        task.upper[:, self.shared] = np.clip(size, task.lower[:, self.shared], task.upper[:, self.shared])
+        found = self._solver.solve(task, self.relaxed)
         if len(failed := np.flatnonzero(found.status)):
             where = self._describe(task.scenarios[failed[0]])
             raise UnsupportedError(
@@ -170,7 +178,7 @@ class Hedging:
             return
         prices /= largest
         prices -= self._averaged(np.column_stack([prices, prices[:, 0]]))[:, :-1]
-        found = self._solver.solve(self._priced(np.zeros(self._tree.count), prices))
+        found = self._solver.solve(self._priced(np.zeros(self._tree.count), prices), self.relaxed)
         if not found.status.any() and self._tree.probabilities @ found.objective > INHERITED_VIOLATION:
             raise Infeasible("each scenario is feasible alone, but no decisions serve all that share a history.")
 

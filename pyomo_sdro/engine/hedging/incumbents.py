@@ -1,7 +1,8 @@
 """Decisions that all scenarios can live with, from points on which they do not yet agree.
 
-A proposal is a pair of bounds on the states. Stage by stage, one scenario of each history completes the decision within
-them, and it is then fixed for all others. The last solve of every scenario gives the plan's exact value.
+A proposal is a pair of bounds on the shared columns. Stage by stage, one scenario of each history completes the
+decision within them, and it is then fixed for all others. The last solve of every scenario gives the plan's exact
+value.
 """
 
 from collections.abc import Iterator
@@ -17,9 +18,9 @@ from pyomo_sdro.engine.hedging.tree import Tree
 from pyomo_sdro.graph.outcomes import Outcomes
 
 NEARLY_WHOLE = 0.01  # A consensus this near to a whole number is taken for it.
-DIGITS = 9  # to which the states of two plans agree if they count as one
+DIGITS = 9  # to which the shared columns of two plans agree if they count as one
 
-Proposal = tuple[Array, Array]  # lower and upper bounds, (scenarios, states)
+Proposal = tuple[Array, Array]  # lower and upper bounds, (scenarios, shared)
 
 
 class Incumbents:
@@ -29,14 +30,19 @@ class Incumbents:
         self._solver = solver
         self._hedging = hedging
         self._run = run
-        self._integer = scenarios.integer[hedging.states]
+        self._integer = scenarios.integer[hedging.shared]
         self._tried: set[tuple[bytes, float]] = set()
         self._rounds = 0
 
     def improve(self) -> None:
-        """Try the rounded consensus, and then one other proposal, of a kind that changes from round to round."""
+        """Try the rounded consensus, and then one other proposal, of a kind that changes from round to round.
+
+        The consensus of relaxations is seldom near a whole decision, so the best of its roundings is tried first.
+        """
         self._rounds += 1
         consensus = self._hedging.consensus[:, :-1]
+        if self._hedging.relaxed and self._try(self._roundings(consensus)):
+            return
         rounded = np.where(self._integer, consensus.round(), consensus)
         is_feasible = self._try((rounded, rounded))
         if self._run.closed:
@@ -52,6 +58,12 @@ class Incumbents:
         for proposal in others if self._rounds == 1 or has_none else [others[self._rounds % len(others)]]:
             self._try(proposal)
 
+    def _roundings(self, consensus: Array) -> Proposal:
+        """The neighbourhood that Berthold's RENS searches."""
+        lower = np.where(self._integer, np.floor(consensus + NEARLY_WHOLE), -np.inf)
+        upper = np.where(self._integer, np.ceil(consensus - NEARLY_WHOLE), np.inf)
+        return lower, upper
+
     def _other_proposals(self, consensus: Array) -> Iterator[Proposal]:
         """Keep the integers that are agreed on. Or take the most that any scenario wants, or the least."""
         none = np.full(consensus.shape, np.inf)
@@ -62,8 +74,8 @@ class Incumbents:
         yield -none, np.where(self._integer, np.floor(consensus + NEARLY_WHOLE), -self._highest(-points))
 
     def _groups(self) -> IntArray:
-        """For each scenario and state, a number that those with the same history share."""
-        histories = np.transpose(self._tree.history_of)[:, self._hedging.stage_of_state]
+        """For each scenario and shared column, a number that those with the same history share."""
+        histories = np.transpose(self._tree.history_of)[:, self._hedging.stage_of_shared]
         counts = histories.max(axis=0) + 1
         return histories + np.cumsum(counts) - counts
 
@@ -85,7 +97,7 @@ class Incumbents:
                 return False
             has_held &= within
             lower[:, columns] = upper[:, columns] = decisions[self._tree.history_of[stage]]
-        key = (lower[:, self._hedging.states].round(DIGITS) + 0.0).tobytes(), self._solver.gap
+        key = (lower[:, self._hedging.shared].round(DIGITS) + 0.0).tobytes(), self._solver.gap
         if key in self._tried:
             return False
         self._tried.add(key)
@@ -102,14 +114,14 @@ class Incumbents:
         hedging = self._hedging
         sizes = np.bincount(self._tree.history_of[stage])
         deciders = np.cumsum(sizes) - sizes + self._rounds % sizes
-        own = np.flatnonzero(hedging.stage_of_state == stage)
-        states = hedging.states[own]
+        own = np.flatnonzero(hedging.stage_of_shared == stage)
+        shared = hedging.shared[own]
         cost = self._scenarios.cost[deciders]
         free = Task(deciders, cost, lower[deciders], upper[deciders])
         held = Task._make(part.copy() for part in free)
-        held.cost[:, states] += hedging.multipliers[deciders][:, own]
-        held.lower[:, states] = proposal[0][deciders][:, own].clip(free.lower[:, states], free.upper[:, states])
-        held.upper[:, states] = proposal[1][deciders][:, own].clip(free.lower[:, states], free.upper[:, states])
+        held.cost[:, shared] += hedging.multipliers[deciders][:, own]
+        held.lower[:, shared] = proposal[0][deciders][:, own].clip(free.lower[:, shared], free.upper[:, shared])
+        held.upper[:, shared] = proposal[1][deciders][:, own].clip(free.lower[:, shared], free.upper[:, shared])
         found = self._solver.solve(held)
         if len(failed := np.flatnonzero(found.status)):
             found.put(failed, self._solver.solve(Task._make(part[failed] for part in free)))
@@ -129,7 +141,7 @@ class Incumbents:
     def _plan(self, primal: Array) -> Plan:
         """It has the last stage too, so that the policy takes the very decisions that were valued."""
         scenarios = self._scenarios
-        incoming = [self._hedging.states[:0], *scenarios.states]
+        incoming = [self._hedging.shared[:0], *scenarios.states]
         plan = {}
         for stage, histories in enumerate(self._tree.stages):
             paths = primal[np.unique(self._tree.history_of[stage], return_index=True)[1]]

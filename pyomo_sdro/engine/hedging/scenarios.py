@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,10 @@ class Scenarios:
 
     Attributes:
         columns: For each stage, its place among the columns.
-        states: For each stage but the last, the columns that it hands on. Scenarios must agree on these alone, since
-            the others follow from the states before and after.
+        states: For each stage but the last, the columns that it hands on.
+        shared: For each of those stages, the columns on which scenarios must agree: the states and the integers.
+            The states alone would give a valid bound, but a weaker one, since each scenario could then mix its own
+            integers. All other columns follow from these.
         cost, lower, upper: (scenarios, columns).
         constant: (scenarios,).
     """
@@ -47,6 +50,10 @@ class Scenarios:
         self.columns = [np.arange(end - len(stage.columns), end) for stage, end in zip(stages, ends, strict=True)]
         self.states = [columns[stage.state] for stage, columns in zip(stages[:-1], self.columns, strict=False)]
         self.integer = np.concatenate([stage.integer for stage in stages])
+        self.shared = [
+            np.union1d(states, columns[self.integer[columns]])
+            for states, columns in zip(self.states, self.columns, strict=False)
+        ]
         entries = [
             stage.fill(histories.points)[history]
             for stage, histories, history in zip(stages, tree.stages, tree.history_of, strict=True)
@@ -93,18 +100,27 @@ class _Solver:
         self._program = program
         self._outcomes = outcomes
         self._backends = backends
-        self._solver: BatchSolver | None = None
+        self._linear: BatchSolver | None = None
+        self._mixed: BatchSolver | None = None
         self._gap = 0.0
 
-    def solve(self, request: tuple[Task, float]) -> Solutions:
-        task, gap = request
-        if self._solver is None or (gap != self._gap and self._program.mixed):
-            self._solver = self._backends.open(self._program, CutPool(0), self.check, gap)
+    def _opened(self, gap: float | None) -> BatchSolver:
+        if gap is None or not self._program.mixed:
+            if self._linear is None:
+                self._linear = self._backends.open(replace(self._program, integer=None), CutPool(0), self.check)
+            return self._linear
+        if self._mixed is None or gap != self._gap:
+            self._mixed = self._backends.open(self._program, CutPool(0), self.check, gap)
             self._gap = gap
+        return self._mixed
+
+    def solve(self, request: tuple[Task, float | None]) -> Solutions:
+        """The request is a task and the gap of its MIPs, or None for their linear relaxations."""
+        task, gap = request
         row_lower, row_upper, coefficients = (part[task.scenarios] for part in self._outcomes)
         batch = Batch(row_lower, row_upper, task.lower, task.upper, task.cost, coefficients)
         batch = Batch._make(np.ascontiguousarray(part) for part in batch)
-        return self._solver.solve(batch, np.arange(len(task.scenarios)), np.zeros((1, row_lower.shape[1])), True)
+        return self._opened(gap).solve(batch, np.arange(len(task.scenarios)), np.zeros((1, row_lower.shape[1])), True)
 
 
 class ScenarioSolver:
@@ -118,19 +134,21 @@ class ScenarioSolver:
         self.solves = 0
         self.gap = FIRST_GAP
 
-    def solve(self, task: Task) -> Solutions:
+    def solve(self, task: Task, relaxed: bool = False) -> Solutions:
+        gap = None if relaxed else self.gap
         count = len(task.scenarios)
         self.solves += count
         if self._replicas is None or count == 1:
-            found = self._here.solve((task, self.gap))
+            found = self._here.solve((task, gap))
         else:
             shares = np.array_split(np.arange(count), min(self._pieces, count))
-            requests = [(Task._make(part[share] for part in task), self.gap) for share in shares]
+            requests = [(Task._make(part[share] for part in task), gap) for share in shares]
             parts = self._replicas.each(_Solver.solve, requests)
             found = Solutions._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        integer = self._scenarios.integer
         found.primal[:] = found.primal.clip(task.lower, task.upper)
-        found.primal[:, integer] = found.primal[:, integer].round()
+        if not relaxed:
+            integer = self._scenarios.integer
+            found.primal[:, integer] = found.primal[:, integer].round()
         return found
 
 
