@@ -61,6 +61,8 @@ BENCHMARKS = {
     "cvar_limit": constraints.cvar_limit,
     "capacity": integers.capacity,
     "choice": choice.many_shapes,
+    "choice_unseen": choice.unseen_shapes,
+    "drsd_rule": choice.drsd_rule,
     "wide_first_stage": choice.wide_first_stage,
     "unit_commitment": choice.unit_commitment,
     "hedging": hedging.beside_other_drivers,

@@ -258,7 +258,7 @@ def pension(assets: int, years: int, outcomes: int) -> pyo.ConcreteModel:
     return m
 
 
-# The rule is fitted on the models in the even places, and tried on those in the odd ones.
+# The prices were fitted on the models in the even places. The others were seen meanwhile, unlike `fresh_shapes`.
 SHAPES: dict[str, Callable[[], pyo.ConcreteModel]] = {
     "newsvendor, 3 products, 5,000 outcomes": partial(newsvendor, 3, 5000),
     "newsvendor, 40 products, 500 outcomes": partial(newsvendor, 40, 500),

@@ -10,7 +10,6 @@ from dataclasses import replace
 from pyomo_sdro.algorithms.checks import two_stages
 from pyomo_sdro.ambiguity.wasserstein import Wasserstein
 from pyomo_sdro.common.checks import is_number
-from pyomo_sdro.common.work import Price
 from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.option import Option
 from pyomo_sdro.drivers.request import Request
@@ -29,10 +28,9 @@ from pyomo_sdro.engine.two_stage.sample import Sample
 from pyomo_sdro.engine.two_stage.stochastic_decomposition import StochasticDecomposition
 from pyomo_sdro.graph.outcomes import listable
 
-# For the choice between this method and the L-shaped one, in counted work.
-_PASSES_PER_DIMENSION = 0.25  # in which the first stage's rows leave the state free to move
-_RECOURSE_WORK = 3e-8  # of one warm LP, for each of its rows, columns and coefficients
-_OBSERVATION = Price(1e-3, 2e-8)  # by the entries of the master's dense matrices
+# The size of the recourse LP times the dimensions of the state, from which on this method beats the L-shaped one.
+# The benchmark `drsd_rule` has the models that it was fitted on, and others.
+LEAST_PASS_WORK = 235_000
 
 
 def solve(staged: StagedProblem) -> None:
@@ -103,14 +101,15 @@ def _check(request: Request) -> str | None:
 
 
 def _suitability(request: Request) -> tuple[float, str]:
-    """It pays a master for each outcome once, and so spares each outcome the exact passes that find the way."""
+    """It pays a master for each outcome once, and so spares each outcome the exact passes that find the way.
+
+    Those passes grow in number with the dimensions in which the first stage's rows leave the state free to move.
+    """
     first, second = request.graph.stages
-    columns = len(first.columns)
-    passes_spared = _PASSES_PER_DIMENSION * (len(first.state) - len(first.rows))
-    recourse = _RECOURSE_WORK * (second.matrix.nnz + len(second.rows) + len(second.columns))
-    master = _OBSERVATION.fixed + _OBSERVATION.per_size * columns * (columns + len(first.rows))
-    shares_duals = len(first.state) <= request.scenarios <= MOST_TO_RELIST and columns < LEAST_COLUMNS
-    if shares_duals and passes_spared * recourse > master and request.graph.nodes[FIRST].criterion.neutral:
+    dimensions = len(first.state) - len(first.rows)
+    size = second.matrix.nnz + len(second.rows) + len(second.columns)
+    shares_duals = len(first.state) <= request.scenarios <= MOST_TO_RELIST and len(first.columns) < LEAST_COLUMNS
+    if shares_duals and dimensions * size >= LEAST_PASS_WORK and request.graph.nodes[FIRST].criterion.neutral:
         return 70, "there are two stages, and many large recourse LPs that can share their duals"
     return 55, "there are two stages"
 

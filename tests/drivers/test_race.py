@@ -113,3 +113,11 @@ def test_off_its_plan_it_decides_as_well_as_a_program_for_each_situation(build, 
     warm = policy.simulate(30).costs
     monkeypatch.setattr(controller, "_LEAST_FOR_WARM_LP", np.inf)
     assert warm.mean() == pytest.approx(policy.simulate(30).costs.mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("plants", "shops", "outcomes", "picked"),
+    [(60, 40, 70, "drsd"), (60, 40, 50, "lshaped"), (60, 5, 70, "lshaped"), (12, 200, 70, "lshaped")],
+)
+def test_drsd_is_picked_for_many_large_recourse_programs_and_many_states(plants, shops, outcomes, picked):
+    assert solve("sdro", shapes.transport(plants, shops, outcomes), iteration_limit=1).solver_name == picked
