@@ -27,7 +27,7 @@ ROWS = [
 ROOMS = [
     {"assembly"},
     {"constraints"},
-    {"integer", "hedging", "inner", "robust", "cycles", "feasibility"},
+    {"integer", "hedging", "inner", "robust", "cycles", "feasibility", "steep"},
     {"stopping"},
     {"two_stage", "multistage", "extensive"},
     {"traversal"},

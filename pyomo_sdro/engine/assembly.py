@@ -9,8 +9,9 @@ from pyomo_sdro.engine.feasibility.generator import FeasibilityAudit
 from pyomo_sdro.engine.integer.generator import IntegerCuts
 from pyomo_sdro.engine.robust.generator import RobustCuts
 from pyomo_sdro.engine.stages.cuts.generator import Refinement
-from pyomo_sdro.engine.stages.cuts.steep_terms import SteepTerms
 from pyomo_sdro.engine.stages.value_model import ValueModel
+from pyomo_sdro.engine.steep.missed_terms import MissedTerms
+from pyomo_sdro.engine.steep.wide_cuts import WideCuts
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 
 # From the innermost to the outermost.
@@ -19,7 +20,8 @@ REFINEMENTS: tuple[type[Refinement], ...] = (
     RobustCuts,
     FeasibilityAudit,
     CycleCuts,
-    SteepTerms,
+    WideCuts,
+    MissedTerms,
     AcrossOutcomes,
 )
 

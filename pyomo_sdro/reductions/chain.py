@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_sdro.backends.warm_model import Check
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.reductions.lifting import LiftedCosts
@@ -54,8 +55,8 @@ class Prepared:
         return self.units.columns[stage][self.graph.stages[stage].state] if stage >= 0 else np.zeros(0)
 
 
-def prepare(declared: PolicyGraph) -> Prepared:
-    """Apply every reduction that the graph needs."""
+def prepare(declared: PolicyGraph, check: Check = None) -> Prepared:
+    """Apply every reduction that the graph needs. `check` is called now and then, and may raise to end the work."""
     graph = declared
     applied = []
     for kind in REDUCTIONS:
@@ -63,6 +64,6 @@ def prepare(declared: PolicyGraph) -> Prepared:
             applied.append(kind(graph))
             graph = applied[-1].reduced
     lifting = LiftedCosts(graph)
-    units = choose_units(graph, lifting.reduced)
+    units = choose_units(graph, lifting.reduced, check)
     scaling = Scaling(lifting.reduced, units)
     return Prepared(declared, scaling.reduced, units, (*applied, lifting, scaling))

@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_sdro.backends.warm_model import Check
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.common.tolerances import ORDINARY
 from pyomo_sdro.graph.convex.functions import Function, derivative
 from pyomo_sdro.graph.convex.terms import ConvexTerms
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.sizes import Coefficients, Costs, Limits, Sizes
-from pyomo_sdro.reductions.mean_path import MOST_COLUMNS, MeanPath
+from pyomo_sdro.reductions.mean_path import MOST_COLUMNS, MeanPath, PathOptimum
 
 _SQUARE_STEPS = 16  # A square is flat at its minimum, so its price is taken from so much less than a unit of its form.
 _MOST_NESTING = 40
@@ -26,6 +27,8 @@ _SETTLED = 3  # powers of two, by which a solve has moved no unit
 _FARTHEST_FORM = 4096  # times larger or smaller than its unit by the data
 _LARGEST_EXPONENT = 500
 _LEAST_PRICE_SHARE = 1e-2
+_HEADROOM_ON_CYCLES = 2.0**12  # for a pure utility. Paths can grow poorer without end, which one round does not show.
+_MOST_HEADROOM = 2.0**20  # times as large a unit of cost. The mean path's costs must stay above the tolerances.
 
 
 def without_terms(found: Sizes, terms: ConvexTerms) -> Sizes:
@@ -76,7 +79,7 @@ class TermUnits:
         self._in_rows = np.isin(np.arange(len(columns)), np.append(coefficients.columns, terms.arguments))
         self._exponents = np.zeros(len(terms))  # the ordinary argument of each exponential
 
-    def choose(self, graph: PolicyGraph, prices: Array, unit_of_cost: Callable[[Array], float]) -> float:
+    def choose(self, graph: PolicyGraph, prices: Array, unit_of_cost: Callable[[Array], float], check: Check) -> float:
         """Return the unit of cost, which `unit_of_cost` makes of the prices: what one of each column costs."""
         functions = self._terms.functions
         helper = np.concatenate([np.arange(len(stage.columns)) >= stage.declared for stage in graph.stages])
@@ -86,13 +89,14 @@ class TermUnits:
         cost = self._price(prices, unit_of_cost)
         if not np.isin(functions, (Function.INVERSE, Function.EXP)).any() or len(self._columns) > MOST_COLUMNS:
             return cost
-        path = MeanPath(graph, self._terms)
+        path = MeanPath(graph, self._terms, check)
         inverse = self._terms.forms[functions == Function.INVERSE]  # each of which is a helper
         only_costs = (functions == Function.EXP) & ~self._in_rows[self._terms.columns]
         limits = self._columns[inverse] / _FARTHEST_FORM, self._columns[inverse] * _FARTHEST_FORM
         for _ in range(_MOST_SOLVES):
-            if (decisions := path.optimum(self._rows, self._columns, cost)) is None:
+            if (optimum := path.optimum(self._rows, self._columns, cost)) is None:
                 break
+            decisions = optimum.decisions
             before = self._columns.copy()
             self._columns[inverse] = _power_of_two((decisions[inverse] / ORDINARY).clip(*limits))
             self._exponents = only_costs * decisions[self._terms.forms].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
@@ -100,7 +104,19 @@ class TermUnits:
             cost = self._price(prices, unit_of_cost)
             if np.abs(np.log2(self._columns / before)).max() <= _SETTLED:
                 break
-        return cost
+        headroom = 1.0 if optimum is None else self._headroom(path, optimum, cost)
+        if not graph.finite and np.isin(self._costs.columns, self._terms.columns).all():
+            headroom = max(headroom, _HEADROOM_ON_CYCLES)
+        self._propagate(inverse)
+        return self._price(prices, lambda own: headroom * unit_of_cost(own))
+
+    def _headroom(self, path: MeanPath, optimum: PathOptimum, cost: float) -> float:
+        """How many times larger the costs are on a poor path. No tangent could follow them in the mean path's unit."""
+        poor = path.tilted(optimum)
+        ordinary = path.sizes_of_costs(optimum)[0]
+        if not ordinary or (found := poor.optimum(self._rows, self._columns, cost)) is None:
+            return 1.0
+        return float(_power_of_two(np.clip(poor.sizes_of_costs(found)[0] / ordinary, 1.0, _MOST_HEADROOM)))
 
     def _propagate(self, held: IntArray | None = None) -> None:
         """Set the units from the innermost terms outwards. The `held` forms keep theirs."""

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pyomo_sdro.backends.warm_model import Check
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.common.tolerances import ORDINARY
 from pyomo_sdro.graph.convex.terms import ConvexTerms
@@ -48,7 +49,7 @@ class Units:
     magnitude: float  # of the largest quantity that the data force or draw, in the new units
 
 
-def choose_units(graph: PolicyGraph, lifted: PolicyGraph) -> Units:
+def choose_units(graph: PolicyGraph, lifted: PolicyGraph, check: Check = None) -> Units:
     """The units of `lifted`. They follow from the numbers of `graph`, and a cost that is handed on has the cost's."""
     found = sizes(graph)
     integer = np.concatenate([stage.integer for stage in graph.stages])
@@ -70,7 +71,7 @@ def choose_units(graph: PolicyGraph, lifted: PolicyGraph) -> Units:
     if terms:
         steps = _steps(graph, found, columns)
         term_units = TermUnits(terms, coefficients, found.costs, rows, columns, steps)
-        cost = term_units.choose(graph, quantity * prices, lambda own: _unit_of_cost(own / quantity, quantity))
+        cost = term_units.choose(graph, quantity * prices, lambda own: _unit_of_cost(own / quantity, quantity), check)
     else:
         cost = _unit_of_cost(prices, quantity)
 

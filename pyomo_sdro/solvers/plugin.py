@@ -60,7 +60,11 @@ class Solver:
             return report.unstarted(self.name, started)
         reading = time.monotonic() - started
         with logging_to(logfile, given.get("tee", False)) as tee:
-            results = Session(self.name, decomposed.graph, given | {"tee": tee}, started).solve()
+            try:
+                session = Session(self.name, decomposed.graph, given | {"tee": tee}, started, check)
+            except Stopped:
+                return report.unstarted(self.name, started)
+            results = session.solve()
         results.problem.name, results._smap, results._smap_id = model.name, None, None
         imported = dict(active_import_suffix_generator(model))
         suffixes = suffix_values(results, [*imported, *(asked or ())])

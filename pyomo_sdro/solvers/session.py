@@ -8,24 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.algorithms.builtin import rival_of
 from pyomo_sdro.backends.subsolver import chosen_subsolver, using
+from pyomo_sdro.backends.warm_model import Check
 from pyomo_sdro.common import compiled
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.common.interval import Interval
-from pyomo_sdro.distributions.stratified import RANDOM
-from pyomo_sdro.drivers import choice
-from pyomo_sdro.drivers.driver import Driver
 from pyomo_sdro.drivers.execution import CUT_SHORT, NO_POLICY, RunResult
-from pyomo_sdro.drivers.job import Job, first_decision
-from pyomo_sdro.drivers.registry import AUTOMATIC, driver_named
+from pyomo_sdro.drivers.job import first_decision
 from pyomo_sdro.drivers.replications import Replicated, replicate
-from pyomo_sdro.drivers.request import Request, has_one_start
+from pyomo_sdro.drivers.request import has_one_start
 from pyomo_sdro.engine.control.run import Findings, Row, Run
 from pyomo_sdro.engine.control.verdicts import Stopped
 from pyomo_sdro.engine.parallel.workers import one_thread, start_workers
 from pyomo_sdro.engine.stages.value_model import ValueModel
-from pyomo_sdro.errors import NumericalError, OptionError, listing
+from pyomo_sdro.errors import NumericalError, listing
 from pyomo_sdro.graph.outcomes import without_quantiles
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.policy import snapshot
@@ -33,38 +29,15 @@ from pyomo_sdro.policy.estimation import estimate
 from pyomo_sdro.policy.policy import Policy
 from pyomo_sdro.policy.premises import Premises
 from pyomo_sdro.reductions.chain import prepare
-from pyomo_sdro.solvers import constraint_report, report, resuming
+from pyomo_sdro.solvers import constraint_report, report
 from pyomo_sdro.solvers.checkpoints import Checkpoints
 from pyomo_sdro.solvers.log import Log
-from pyomo_sdro.solvers.options import COMMON, Options
+from pyomo_sdro.solvers.method import method_for
 from pyomo_sdro.solvers.results import Results
 from pyomo_sdro.solvers.set_notes import set_notes
 from pyomo_sdro.solvers.signals import StopSignals
 
 _MOST_NAMED = 3  # random variables that a message lists
-
-
-def _require_fit(driver: Driver, request: Request, options: Options) -> None:
-    """Raise unless the driver can take the model and the options, and the options agree with each other."""
-    for name, value in request.options.items():
-        driver.options[name].require(name, value)
-    choice.require(driver, request)
-    if options.replications > 1 and options.samples is None and not driver.draws(request.graph):
-        raise OptionError(
-            f"replications need samples=N with '{driver.name}': without it, every replication solves the same problem."
-        )
-    if names := [each.name for each in request.graph.constraints]:
-        given = {"prove": options.prove, "replications": options.replications > 1, "resume": options.resume}
-        for option in filter(given.get, given):
-            raise OptionError(
-                f"{option} does not work with constraints across outcomes, such as {names[0]}. Leave it out."
-            )
-    if options.prove and options.replications > 1:
-        raise OptionError("prove=True bounds one problem, but replications solve several. Leave one of them out.")
-    if options.resume is not None and driver.looks_ahead:
-        raise OptionError(
-            f"'{driver.name}' cannot resume from a policy, so leave resume out. {choice.advice(request, driver)}"
-        )
 
 
 class Session:
@@ -74,49 +47,24 @@ class Session:
         solver: The name of a driver, or `AUTOMATIC`.
         given: The options that the user gave, both those common to all drivers and the driver's own.
         started: When the call began, by `time.monotonic`. The time limit counts from then.
+        check: Is called while the graph is prepared, and may raise to end that.
     """
 
-    def __init__(self, solver: str, graph: PolicyGraph, given: dict[str, Any], started: float) -> None:
-        given = resuming.with_earlier_method(solver, given)
-        common = {name: value for name, value in given.items() if name in COMMON}
-        own = {name: value for name, value in given.items() if name not in COMMON}
-        inherited = resuming.inherited(given["resume"]) if "resume" in given else {}
-        options = Options(**(inherited | common))
-        request = Request(graph, options.samples, options.seed, own, options.sampling)
-        self._reason = ""  # why the driver was chosen, if the user left the choice open
-        if solver == AUTOMATIC:
-            earlier = options.resume._snapshot.origin.solver if options.resume else None
-            driver, request, self._reason = choice.choose(request, earlier)
-        else:
-            driver = driver_named(solver)
-        self._sampled_unasked = request.samples != options.samples  # The choice of driver has set a sample size.
-        options = replace(options, samples=request.samples)
-        _require_fit(driver, request, options)
-        settings = replace(options.settings(driver, own), samples=options.samples)
-        self._growing: dict[str, Any] = {}  # the options of a driver that grows its own sample, for the policy's file
-        if counts_draws := driver.counts_draws(own):
-            self._growing = {name: given[name] for name in ("samples", *own) if isinstance(given.get(name), str | int)}
-            options = replace(options, samples=None)
-        self._asked_to_stratify = common.get("sampling", RANDOM) != RANDOM
-        draws_as_it_goes = counts_draws or (options.samples is None and resuming.draws_its_own(driver, graph, options))
-        if self._asked_to_stratify and draws_as_it_goes:
-            raise OptionError(
-                f"sampling={options.sampling!r} is for a sample of fixed size, but here '{driver.name}' draws at "
-                "random as it goes. Leave sampling out, or use 'sdro' with samples=N."
-            )
+    def __init__(
+        self, solver: str, graph: PolicyGraph, given: dict[str, Any], started: float, check: Check = None
+    ) -> None:
+        self._method = method_for(solver, graph, given)
+        options = self._options = self._method.options
         self._subsolver = chosen_subsolver(options.subsolver, any(stage.integer.any() for stage in graph.stages))
-        self._options = options
-        prepared = prepare(graph)
+        prepared = prepare(graph, check)
         self._premises = Premises(graph, options.samples, options.seed, options.sampling)
-        resumed = resuming.resumption(options, driver, prepared, self._premises, counts_draws)
-        rival = rival_of(driver, request) if solver == AUTOMATIC and options.resume is None else None
-        self._job = Job(driver, prepared, options.samples, settings, resumed, options.sampling, rival)
+        self._job = self._method.job(prepared, self._premises)
         self._run = Run(self._job.settings, started + options.time_limit, started)
         self._run.worker_pool = start_workers(options.workers)
         self._run.watch = self._watch
         self._run.interrupted = self._poll
         progress_total = options.replications if options.replications > 1 else options.iteration_limit
-        self._log = Log(options.tee, options.progress, progress_total, driver.columns)
+        self._log = Log(options.tee, options.progress, progress_total, self._method.driver.columns)
         self._checkpoints = Checkpoints(options.checkpoint)
         self._rows: list[Row] = []
         self._columns: list[dict[str, Any]] = []  # the driver's own figures, for each row
@@ -131,7 +79,7 @@ class Session:
         replicated = None
         compiled.begin_run()
         if options.tee:
-            self._log.describe(job.driver.name, job.graph(0), job.prepared.declared, self._reason)
+            self._log.describe(job.driver.name, job.graph(0), job.prepared.declared, self._method.reason)
         with self._signals, one_thread(), using(self._subsolver), contextlib.closing(self._log):
             if options.replications > 1:
                 replicated = replicate(job, options.replications, self._run, self._follow_replications)
@@ -193,7 +141,7 @@ class Session:
             job.looks_ahead(run_result),
             self._premises.record(replication),
             job.sampling,
-            self._growing,
+            self._method.growing,
         )
         memories: list[dict[str, Array]] = [each.memory for each in run_results if each.memory]
         return Policy(
@@ -230,7 +178,7 @@ class Session:
             else:
                 results.message += " The first stage is random, so policy.decide gives its decision."
             results.message += self._checkpoints.finish(results.policy)
-            if self._sampled_unasked:
+            if self._method.sampled_unasked:
                 report.mark_as_sampled(results)
             has_cuts = bool(found.history) or np.isfinite(found.bound)
             if found.stopped_by not in CUT_SHORT or (found.stopped_by == "time_limit" and has_cuts):
@@ -309,22 +257,22 @@ class Session:
             text = f" That holds for {'each' if alike == count else alike} of {count} replications."
         elif job.is_sampled and found.stopped_by != "improvement":
             text = f" The problem solved has {job.samples} draws in place of each stage's distribution."
-            if self._sampled_unasked:
+            if self._method.sampled_unasked:
                 text += " The bound and the gap are that problem's."
         elif found.sample_size is not None:
             text = f" The sample has {found.sample_size} draws."
-        if self._asked_to_stratify and job.is_sampled and (names := without_quantiles(job.prepared.declared)):
+        if self._method.asked_to_stratify and job.is_sampled and (names := without_quantiles(job.prepared.declared)):
             text += f" The draws of {listing(names, _MOST_NAMED)} are not stratified, for want of a quantile function."
         return text
 
     def _choice(self, run_result: RunResult) -> str:
         """Say which driver `sdro` took, and why."""
-        if not self._reason:
+        if not self._method.reason:
             return ""
         job = self._job
         if run_result.by_rival:
             return (
-                f" sdro began with {job.driver.name}, because {self._reason}. That was slow, so "
+                f" sdro began with {job.driver.name}, because {self._method.reason}. That was slow, so "
                 f"{job.winner(run_result).name} took turns with it, and did better."
             )
-        return f" sdro chose {job.driver.name}, because {self._reason}."
+        return f" sdro chose {job.driver.name}, because {self._method.reason}."

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import pyomo_sdro as sdro
+from pyomo_sdro.reductions.chain import prepare
 from tests.models import reservoir, solve
 
 RETURNS = np.array([0.8, 1.1, 1.4])
@@ -28,15 +29,18 @@ def saver(utility, wealth, stages, discount=None):
     return m
 
 
-@pytest.mark.parametrize(("wealth", "aversion", "stages"), [(1e6, 3, 8), (1e-3, 2, 4), (100, 0.5, 4), (50, 10, 2)])
-def test_constant_relative_risk_aversion_at_any_scale(wealth, aversion, stages):
+@pytest.mark.parametrize(
+    ("wealth", "aversion", "stages", "gap"),
+    [(1e6, 3, 8, 1e-3), (1e-3, 2, 4, 2e-4), (100, 0.5, 4, 2e-4), (50, 10, 2, 2e-4), (100, 5, 15, 2e-2)],
+)
+def test_constant_relative_risk_aversion_at_any_scale(wealth, aversion, stages, gap):
     """Samuelson's solution: consumption is a share of wealth that depends only on the years left."""
     power = 1 - aversion
     parts = sum(np.mean(RETURNS**power) ** (t / aversion) for t in range(stages))
     m = saver(lambda consumed: consumed**power / power, wealth, stages)
-    results = solve("sdro", m, iteration_limit=60, precision=0.5)
+    results = solve("sddp", m, iteration_limit=64, precision=0.9)
     optimum = parts**aversion * wealth**power / power
-    assert results.bound / optimum == pytest.approx(1, rel=2e-2 if stages > 4 else 2e-4)
+    assert results.bound / optimum == pytest.approx(1, rel=gap)
     assert results.bound >= optimum - 1e-7 * abs(optimum)
     assert m.year[0].consumed.value == pytest.approx(wealth / parts, rel=0.05)
 
@@ -57,10 +61,26 @@ def test_a_logarithm_on_a_cycle():
     share = (1 - discount) / (2 - discount)  # the first two years are not discounted
     steps = np.log(1 - discount) + (discount * np.log(discount) + np.log(RETURNS).mean()) / (1 - discount)
     later = (np.log((1 - share) * wealth) + steps) / (1 - discount)
-    results = solve("sddp", m := saver(pyo.log, wealth, 2, discount), iteration_limit=60, precision=0.5)
+    results = solve("sddp", m := saver(pyo.log, wealth, 2, discount), iteration_limit=64, precision=0.9)
     optimum = np.log(share * wealth) + later
-    assert optimum <= results.bound <= 1.01 * optimum
-    assert m.year[0].consumed.value == pytest.approx(share * wealth, rel=0.1)
+    assert optimum <= results.bound <= 1.0005 * optimum
+    assert m.year[0].consumed.value == pytest.approx(share * wealth, rel=0.01)
+
+
+def test_constant_relative_risk_aversion_on_a_cycle():
+    growth = np.mean(RETURNS**-2.0)
+    parts = 1 + growth ** (1 / 3) / (1 - (0.6 * growth) ** (1 / 3))
+    results = solve("sddp", m := saver(lambda c: -(c**-2), 100, 2, 0.6), iteration_limit=64, precision=0.9)
+    assert 0.98 <= results.bound / -(parts**3 / 100**2) <= 1
+    assert m.year[0].consumed.value == pytest.approx(100 / parts, rel=0.02)
+
+
+def test_choosing_units_heeds_the_time_limit():
+    def check():
+        raise TimeoutError
+
+    with pytest.raises(TimeoutError):
+        prepare(sdro.decompose(saver(lambda consumed: -1 / consumed, 1, 3)), check)
 
 
 def two_stages(cost, constraint=None, demand=(1, 2, 4)):

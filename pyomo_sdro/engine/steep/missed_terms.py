@@ -21,7 +21,7 @@ from pyomo_sdro.graph.stage import StageProblem
 _MOST_SOLVES = 5000  # after one node. Beyond that, only some of the states that reach it are followed.
 
 
-class SteepTerms(Refinement):
+class MissedTerms(Refinement):
     """Follows the policy once more after a run that claims its exact value, and withdraws the claim if need be."""
 
     @staticmethod

@@ -1,0 +1,1 @@
+"""Convex terms whose slopes span many orders of magnitude, as those of utilities do."""
