@@ -61,6 +61,10 @@ def test_every_lp_has_the_optimum_of_all_cuts(states, bounds, eager):
             box[given] = reach[member, :, None] * [-1, 1]
             expected = linprog(np.append(batch.cost[member], 1), *rows, bounds=box)
             assert found.objective[member] == pytest.approx(expected.fun, abs=1e-6)
+        for state in rng.uniform(-1, 1, (40, states)):
+            on_states, least = pool.feasibility()
+            if (on_states @ state >= least).all():
+                assert pool.minorant_at_feasible(state) == pytest.approx(pool.minorant_at(state), abs=1e-9)
     assert solver.missed == twin.missed == 0 and eager
     assert solver.selection.cuts().count < 0.8 * pool.count == 0.8 * 157
 

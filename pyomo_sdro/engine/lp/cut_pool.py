@@ -1,6 +1,7 @@
 """The cuts of one node."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,14 @@ class Cuts:
     lower: Array  # (cuts,)
     reasons: dict[int, str]  # for each feasibility cut, what would go wrong beyond it
     bounding: bool  # whether, with these, the future cost has a lower bound
+
+
+class _Selection(NamedTuple):
+    """Minorants that, at every feasible state, are as high as all of a pool's first `count` cuts."""
+
+    count: int
+    intercepts: Array
+    slopes: Array
 
 
 class CutPool:
@@ -41,6 +50,7 @@ class CutPool:
         self.rest_start = np.zeros(_FIRST_ROOM + 1, np.int64)
         self.rest_helper = np.zeros(0, np.int64)
         self.rest_value = np.zeros(0)
+        self._selection: _Selection | None = None
 
     @property
     def helpers(self) -> int:
@@ -114,16 +124,31 @@ class CutPool:
 
     def minorant_at(self, state: Array) -> float:
         """The highest of the `minorants` at a state."""
-        plain = self._plain()
+        return self._highest_from(0, state)
+
+    def note_selection(self, shared: Array, lower: Array) -> None:
+        """Be told of cuts without helpers that imply all those so far, within the bounds of the state."""
+        cuts = np.flatnonzero(shared[-1] > 0)
+        self._selection = _Selection(self.count, lower[cuts], -shared[:-1, cuts].T)
+
+    def minorant_at_feasible(self, state: Array) -> float:
+        """As `minorant_at`, for a state that the node can hand on. It skips the cuts that a selection has dropped."""
+        if self._selection is None:
+            return self._highest_from(0, state)
+        count, intercepts, slopes = self._selection
+        return max(float((intercepts + slopes @ state).max(initial=-np.inf)), self._highest_from(count, state))
+
+    def _highest_from(self, start: int, state: Array) -> float:
+        plain = self._plain(start)
         return float((self.lower[plain] - state @ self.shared[:-1, plain]).max(initial=-np.inf))
 
-    def _plain(self) -> slice | IntArray:
-        """The cuts that have the future cost, and no helper."""
+    def _plain(self, start: int = 0) -> slice | IntArray:
+        """The cuts from `start` on that have the future cost, and no helper."""
         if not (self.reasons or self.helpers):
-            return slice(self.count)
-        has_future_cost = self.shared[-1, : self.count] > 0
-        has_no_helper = np.diff(self.rest_start[: self.count + 1]) == 0
-        return np.flatnonzero(has_future_cost & has_no_helper)
+            return slice(start, self.count)
+        has_future_cost = self.shared[-1, start : self.count] > 0
+        has_no_helper = np.diff(self.rest_start[start : self.count + 1]) == 0
+        return start + np.flatnonzero(has_future_cost & has_no_helper)
 
     def violations(self, values: Array) -> Array:
         """By how much each cut is broken by these values of the states, the future cost and the helpers."""

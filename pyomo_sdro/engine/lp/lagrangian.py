@@ -13,10 +13,10 @@ from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.common.tolerances import LOOSE, NEGLIGIBLE, ROUNDING
 
 # A reduced cost is only rounding below the first, plus the second times the sizes of its terms.
-_DUAL_NOISE = 1e-11
-_RELATIVE_DUAL_NOISE = 100 * ROUNDING
-_ROUNDINGS_IN_GAP = 10  # that a duality gap is forgiven
-_LEAST_PAID = 10.0  # so that the relative gap of an LP which costs nothing has a meaning
+DUAL_NOISE = 1e-11
+_NOISE_OF_TERMS = 100 * ROUNDING
+ROUNDINGS_IN_GAP = 10  # that a duality gap is forgiven
+LEAST_PAID = 10.0  # so that the relative gap of an LP which costs nothing has a meaning
 
 
 class Entries(NamedTuple):
@@ -62,8 +62,8 @@ def certify(cost: Array, lower: Array, upper: Array, entries: Entries, values: A
     terms = entries.value * duals[entries.row]
     reduced = cost - np.bincount(entries.column, terms, columns)
     sizes = prices + np.bincount(entries.column, np.abs(terms), columns)
-    beyond_rounding = np.abs(reduced) - _RELATIVE_DUAL_NOISE * sizes
-    matters = beyond_rounding > _DUAL_NOISE
+    beyond_rounding = np.abs(reduced) - _NOISE_OF_TERMS * sizes
+    matters = beyond_rounding > DUAL_NOISE
     bounds = np.where(reduced > 0.0, column_lower, column_upper)
     at_bound = matters & (np.abs(bounds) < reach[:columns])
     # The other reduced costs are charged at the answer or near zero, whichever proves less. An answer far out then
@@ -75,8 +75,8 @@ def certify(cost: Array, lower: Array, upper: Array, entries: Entries, values: A
     objective = float(cost.dot(primal))
     bound = float(duals.dot(sides)) + float(reduced.dot(charged_at))
     rounding = ROUNDING * (float(np.abs(duals).dot(np.abs(sides))) + float(sizes.dot(np.abs(charged_at))))
-    paid = _LEAST_PAID + float(prices.dot(magnitudes[:columns]))
-    gap = max(abs(objective - bound) - _ROUNDINGS_IN_GAP * rounding, 0.0) / paid
+    paid = LEAST_PAID + float(prices.dot(magnitudes[:columns]))
+    gap = max(abs(objective - bound) - ROUNDINGS_IN_GAP * rounding, 0.0) / paid
     bound = objective if abs(objective - bound) + rounding <= NEGLIGIBLE else bound - rounding
     residual = 0.0
     if np.count_nonzero(matters) > np.count_nonzero(at_bound):

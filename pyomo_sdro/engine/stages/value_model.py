@@ -254,5 +254,5 @@ def _intercepts(heights: Array, slopes: Array, state: Array) -> Array:
 
 def _gain(pool: CutPool, state: Array, height: float) -> float:
     """By how much a cut of this height at the state would raise the others, beyond rounding."""
-    gain = height - pool.minorant_at(state) if pool.count else np.inf
+    gain = height - pool.minorant_at_feasible(state) if pool.count else np.inf
     return gain if gain > CUT_VIOLATION + _RELATIVE_ROUNDING * abs(height) else 0.0

@@ -7,15 +7,15 @@ from pyomo_sdro.common.tolerances import FEASIBILITY, LOOSE, NEGLIGIBLE, ROUNDIN
 from pyomo_sdro.engine.lp.kernel.data import Problem, Work
 from pyomo_sdro.engine.lp.kernel.tolerances import RELATIVE_ERROR
 from pyomo_sdro.engine.lp.kernel.vectors import cut_in, larger, smaller
+from pyomo_sdro.engine.lp.lagrangian import DUAL_NOISE, LEAST_PAID, ROUNDINGS_IN_GAP
 
-# A reduced cost is only rounding below the first, plus the second times the largest dual.
-_DUAL_NOISE = 1e-11
-_RELATIVE_DUAL_NOISE = 1e-14
+# A reduced cost is only rounding below `DUAL_NOISE`, plus this share of the largest dual. `lp.lagrangian` takes its
+# share of the reduced cost's own terms instead, which here would cost a second sum. Either way the bound stays valid,
+# since a reduced cost that counts as rounding is still charged.
+_NOISE_OF_LARGEST_DUAL = 10 * ROUNDING
 
 # The duality gap may be this share of the costs paid, plus a multiple of the bound's rounding.
 _RELATIVE_GAP = 1e-9
-_LEAST_PAID = 10.0  # so that an LP which costs nothing has a tolerance too
-_ROUNDINGS_IN_GAP = 10
 
 
 @routine
@@ -95,12 +95,12 @@ def verified_objective(problem: Problem, work: Work) -> float:
 
     It leaves the values in work.primal, and in work.dual the duals that the bound rests on.
     """
-    noise = _DUAL_NOISE + _RELATIVE_DUAL_NOISE * _recompute_answer(problem, work)
+    noise = DUAL_NOISE + _NOISE_OF_LARGEST_DUAL * _recompute_answer(problem, work)
     columns = problem.columns
     primal = work.primal
     duals = work.dual
     objective = 0.0
-    paid = _LEAST_PAID
+    paid = LEAST_PAID
     lagrangian = 0.0
     size_of_terms = 0.0
     gap = 0.0
@@ -131,6 +131,6 @@ def verified_objective(problem: Problem, work: Work) -> float:
         size_of_terms += (abs(dual) + abs(cost)) * abs(charged_at)
         gap += abs(dual * (value - charged_at))
     rounding = ROUNDING * size_of_terms
-    if faults or not gap <= _RELATIVE_GAP * paid + _ROUNDINGS_IN_GAP * rounding:
+    if faults or not gap <= _RELATIVE_GAP * paid + ROUNDINGS_IN_GAP * rounding:
         return np.nan
     return objective if abs(objective - lagrangian) + rounding <= NEGLIGIBLE else lagrangian - rounding

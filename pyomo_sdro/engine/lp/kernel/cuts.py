@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_sdro.common.compiled import routine
-from pyomo_sdro.common.records import Indices, after, highest_bit
+from pyomo_sdro.common.records import Indices, after, from_bits, highest_bit, to_bits
 from pyomo_sdro.common.tolerances import CUT_VIOLATION, CUT_VIOLATION_SHARE
 from pyomo_sdro.engine.lp.kernel.data import SLACK_TANGENTS, Factors, PoolView, Problem, Work
 from pyomo_sdro.engine.lp.kernel.rows import add_to_row_change, append_row, begin_row_change, rewrite_row
@@ -145,18 +145,26 @@ def _scan_pool(problem: Problem, work: Work, pool: PoolView) -> None:
 
 
 @routine
-def _find_most_violated(pool: PoolView, helpers: int, worst: Indices) -> None:
+def _most_violated(pool: PoolView) -> int:
+    """The first of the most violated cuts, or -1. Both loops compare integers, so that they use vector instructions."""
+    violation_bits = 0
+    for cut in range(pool.cuts):
+        violation_bits = max(violation_bits, to_bits(larger(-pool.slack[cut], 0.0)))
+    violation = from_bits(violation_bits)
+    if violation == 0:
+        return -1
+    first = pool.cuts
+    for cut in range(pool.cuts):
+        first = min(first, cut if pool.slack[cut] == -violation else pool.cuts)
+    return first
+
+
+@routine
+def _most_violated_by_group(pool: PoolView, helpers: int, worst: Indices) -> None:
     """Group the cuts by their first helper, with a last group for those without one. Find each group's worst, or -1."""
     slack = pool.slack
     for group in range(helpers + 1):
         worst[group] = -1
-    if not helpers:
-        least = 0.0
-        for cut in range(pool.cuts):
-            if slack[cut] < least:
-                worst[0] = cut
-                least = slack[cut]
-        return
     for cut in range(pool.cuts):
         if slack[cut] < 0:
             start = pool.rest_start[cut]
@@ -169,14 +177,13 @@ def _find_most_violated(pool: PoolView, helpers: int, worst: Indices) -> None:
 def enter_violated_cuts(problem: Problem, work: Work, factors: Factors, pool: PoolView) -> bool:
     """Scan the whole pool, and enter the most violated cut of each group. Return whether there was one."""
     _scan_pool(problem, work, pool)
-    violated = 0
-    for cut in range(pool.cuts):
-        violated += pool.slack[cut] < 0
-    if not violated:
+    worst = work.candidate
+    worst[0] = _most_violated(pool)
+    if worst[0] < 0:
         return False
     helpers = problem.columns - problem.first_helper
-    worst = work.candidate
-    _find_most_violated(pool, helpers, worst)
+    if helpers:
+        _most_violated_by_group(pool, helpers, worst)
     for group in range(helpers + 1):
         cut = worst[group]
         slot = open_slot(problem, work, factors) if cut >= 0 else -1

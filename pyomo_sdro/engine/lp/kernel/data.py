@@ -37,7 +37,8 @@ PARTS = 6
 MOST_INVERTED_ROWS = 250  # A larger basis has LU factors, and no explicit inverse.
 LEAST_FOR_LAZY_ROWS = 60  # rows of a program
 SLACK_TANGENTS = 3  # for each term, that keep their slots. With fewer, the next answer strays and they are made again.
-MOST_UPDATES = 200  # of one factorisation
+MOST_UPDATES = 500  # of one factorisation
+MARKS_IN_BLOCK = 16  # words of `Factors.marks`, which vector instructions pass over at once if all are zero
 
 _DENSE_SHARE = 0.25  # of a pivot row's entries
 _LEAST_FOR_VECTORS = 100  # variables
@@ -222,7 +223,7 @@ class Factors(Record):
 
     # Scratch, each (capacity,). All but the support are zero between uses.
     by_step: Array  # the vector that is being solved for
-    marks: IntArray  # bits, for its nonzeros
+    marks: IntArray  # bits, for its nonzeros, with room for a last whole block
     scratch: Array
     scratch_support: Indices
 
@@ -364,6 +365,7 @@ def factors_for(problem: Problem, times: int = 1) -> Factors:
         | _named("index value", PARTS, room)
         | _named("start nonempty", TRIANGLES, capacity)
         | _named("entry_step", 2, room)
+        | _named("marks", capacity + MARKS_IN_BLOCK if may_be_sparse else 0)
         | _named("factorised_position", problem.columns if may_be_sparse else 0)
         | _named("update_start update_position update_pivot", MOST_UPDATES + 1 if may_be_sparse else 0)
         | _named("entry_row entry_position entry_value next_in_row next_in_column", room)

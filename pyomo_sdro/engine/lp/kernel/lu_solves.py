@@ -9,6 +9,7 @@ from pyomo_sdro.common.compiled import routine
 from pyomo_sdro.common.records import Indices, after, highest_bit, lowest_bit
 from pyomo_sdro.engine.lp.kernel.data import (
     L_BY_ROW,
+    MARKS_IN_BLOCK,
     MOST_UPDATES,
     TRIANGLES,
     U_BY_ROW,
@@ -35,24 +36,42 @@ def _add_at_step(factors: Factors, step: int, amount: float) -> None:
 
 
 @routine
+def _blocks_of_marks(factors: Factors) -> int:
+    return (words_for(factors.steps) + MARKS_IN_BLOCK - 1) // MARKS_IN_BLOCK
+
+
+@routine
+def _marked_words(factors: Factors, block: int) -> int:
+    """How many words of this block a solve has to look at: none, or all that are in use."""
+    marks = after(factors.marks, block * MARKS_IN_BLOCK)
+    together = 0
+    for word in range(MARKS_IN_BLOCK):
+        together |= marks[word]
+    return min(MARKS_IN_BLOCK, words_for(factors.steps) - block * MARKS_IN_BLOCK) if together else 0
+
+
+@routine
 def _solve_triangle(factors: Factors, triangle: int, ascending: bool) -> None:
     """Substitute through one triangle, in factors.by_step."""
     start = after(factors.start, triangle * factors.capacity)
     nonempty = after(factors.nonempty, triangle * factors.capacity)
     marks = factors.marks
-    words = words_for(factors.steps)
-    for passed in range(words):
-        word = passed if ascending else words - 1 - passed
-        unvisited = nonempty[word]
-        while marks[word] & unvisited:
-            waiting = marks[word] & unvisited
-            bit = lowest_bit(waiting) if ascending else highest_bit(waiting)
-            unvisited ^= 1 << bit
-            step = (word << WORD_SHIFT) + bit
-            factor = factors.by_step[step]
-            if abs(factor) > FACTOR_DROP_TOLERANCE:
-                for entry in range(start[step], start[step + 1]):
-                    _add_at_step(factors, factors.index[entry], -factor * factors.value[entry])
+    blocks = _blocks_of_marks(factors)
+    for blocks_passed in range(blocks):
+        block = blocks_passed if ascending else blocks - 1 - blocks_passed
+        words = _marked_words(factors, block)
+        for passed in range(words):
+            word = block * MARKS_IN_BLOCK + (passed if ascending else words - 1 - passed)
+            unvisited = nonempty[word]
+            while marks[word] & unvisited:
+                waiting = marks[word] & unvisited
+                bit = lowest_bit(waiting) if ascending else highest_bit(waiting)
+                unvisited ^= 1 << bit
+                step = (word << WORD_SHIFT) + bit
+                factor = factors.by_step[step]
+                if abs(factor) > FACTOR_DROP_TOLERANCE:
+                    for entry in range(start[step], start[step + 1]):
+                        _add_at_step(factors, factors.index[entry], -factor * factors.value[entry])
 
 
 @routine
@@ -65,17 +84,18 @@ def _solve_sparse(factors: Factors, forward: bool, result: Array, support: Indic
     _solve_triangle(factors, U if forward else L_BY_ROW, False)
     by_step = factors.by_step
     index_of = factors.step_position if forward else factors.step_row
-    for word in range(words_for(factors.steps)):
-        marked = factors.marks[word]
-        factors.marks[word] = 0
-        while marked:
-            step = (word << WORD_SHIFT) + lowest_bit(marked)
-            marked &= marked - 1
-            value = by_step[step] * factors.reciprocal[step] if forward else by_step[step]
-            by_step[step] = 0.0
-            support[count] = index_of[step]
-            result[index_of[step]] = value * (abs(value) > DROP_TOLERANCE)
-            count += abs(value) > DROP_TOLERANCE
+    for block in range(_blocks_of_marks(factors)):
+        for word in range(block * MARKS_IN_BLOCK, block * MARKS_IN_BLOCK + _marked_words(factors, block)):
+            marked = factors.marks[word]
+            factors.marks[word] = 0
+            while marked:
+                step = (word << WORD_SHIFT) + lowest_bit(marked)
+                marked &= marked - 1
+                value = by_step[step] * factors.reciprocal[step] if forward else by_step[step]
+                by_step[step] = 0.0
+                support[count] = index_of[step]
+                result[index_of[step]] = value * (abs(value) > DROP_TOLERANCE)
+                count += abs(value) > DROP_TOLERANCE
     return count
 
 
@@ -257,15 +277,16 @@ def replace_column(problem: Problem, work: Work, factors: Factors, leaving: int)
     squared_length = 0.0
     for at in range(work.rho_count):
         squared_length += work.rho[work.rho_support[at]] ** 2
-    _ftran_rho(problem, work, factors)
-    products = factors.scratch
-    for at in range(work.column_count):
-        position = work.column_support[at]
-        ratio = work.column[position] * reciprocal
-        change = ratio * (ratio * squared_length - 2 * products[position])
-        work.weight[position] = max(work.weight[position] + change, _LEAST_WEIGHT)
-    for position in range(work.size):
-        products[position] = 0.0
+    if work.column_count > 1:  # or else the pivot changes no other row of the inverse
+        _ftran_rho(problem, work, factors)
+        products = factors.scratch
+        for at in range(work.column_count):
+            position = work.column_support[at]
+            ratio = work.column[position] * reciprocal
+            change = ratio * (ratio * squared_length - 2 * products[position])
+            work.weight[position] = max(work.weight[position] + change, _LEAST_WEIGHT)
+        for position in range(work.size):
+            products[position] = 0.0
     work.weight[leaving] = squared_length * reciprocal * reciprocal
     _store_update(work, factors, leaving, reciprocal, -1.0)
 

@@ -94,9 +94,11 @@ class CutSelection:
                 break
         self._selected = _some_of(cuts, np.append(np.arange(untested), kept))
         self._copied = self._pool.count
-        self._next_count = max(_GROWTH * self._selected.count, GROUP)
+        count = self._selected.count
+        self._pool.note_selection(self._selected.shared[:, :count], self._selected.lower[:count])
+        self._next_count = max(_GROWTH * count, GROUP)
         self._scan_work = 0.0
-        was_useful = self._selected.count <= _USEFUL_SHARE * cuts.count
+        was_useful = count <= _USEFUL_SHARE * cuts.count
         self._price = 1.0 if was_useful else _PRICE_GROWTH * self._price
 
     def _are_redundant(self, cuts: CutPool, count: int) -> BoolArray:
