@@ -94,7 +94,7 @@ def linked_lakes():
         b.cost = pyo.Objective(expr=sum(2**k * b.fuel[k] for k in b.fuel))
 
     m = pyo.ConcreteModel()
-    m.month = sdro.Stage(range(10), rule=month)
+    m.month = sdro.Stage(range(6), rule=month)
     return m
 
 
@@ -104,8 +104,8 @@ def test_the_forecast_saves_checks_that_would_fail(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(gap_meter.GapMeter, "publish", lambda *both: gaps.append(both[1].gap) or publish(*both))
             model = linked_lakes()
-            results = solve("sddp", model, tolerance=0.05, policy_gap=0.14)
-        assert results.stopped_by == "settled" and results.gap_estimate.high <= 0.14
+            results = solve("sddp", model, tolerance=0.05, policy_gap=0.1)
+        assert results.stopped_by == "settled" and results.gap_estimate.high <= 0.1
         return len(gaps)
 
     with_forecast = checks()
