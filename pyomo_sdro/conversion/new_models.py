@@ -14,7 +14,7 @@ from pyomo_sdro.common.checks import is_number
 from pyomo_sdro.conversion.members import as_index, member_of, require_concrete
 from pyomo_sdro.conversion.merging.readings import Reading, read
 from pyomo_sdro.conversion.merging.recipe import Recipe, changed
-from pyomo_sdro.conversion.merging.table import Place, Places, quadratic_numbers
+from pyomo_sdro.conversion.merging.table import Place, Places, nonlinear_numbers, owner_of
 from pyomo_sdro.errors import DataError, PolicyError
 from pyomo_sdro.graph.policy_graph import Source
 from pyomo_sdro.modeling.pyomo_internals import private
@@ -69,8 +69,9 @@ def _by_params(model: Any, label: Any, source: Source) -> ModelPath:
     reading = read(str(label), model, own, staged=True)
     places = Places.of([own, reading])
     _require_numbers(reading, places)
-    if quadratic_numbers(own) != quadratic_numbers(reading):
-        raise unusable(f"a quadratic term of {reading.owners[-1].name}", label)
+    ours, theirs = (nonlinear_numbers(each.with_data_in_curves()) for each in (own, reading))
+    if (odd := next((key for key in ours | theirs if ours.get(key) != theirs.get(key)), None)) is not None:
+        raise unusable(f"a nonlinear term of {owner_of(odd, reading).name}", label)
     changes = changed(places, places.numbers(reading)[0], places.numbers(own)[0])
     return ModelPath(label, values, {}, *_by_name(changes, reading, own.fixed, folded=False))
 

@@ -130,6 +130,9 @@ class _Merger:
         self._dependence = dependence
         # On a tree of listed stages a node knows its whole history, so each constraint can keep its numbers together.
         self._is_listed_tree = structure.over is None and dependence == "tree"
+        # A variable that has one fixed value stays in its curves, since a cycle may put another in its place.
+        constant = np.all([each.fixed & (each.lower == readings[0].lower) for each in readings], axis=0)
+        readings = [each.with_data_in_curves(constant) for each in readings]
         self._table = Table([reading.folded() for reading in readings] if self._is_listed_tree else readings)
         self._params = VaryingParams([reading.model for reading in readings])
         outline = outline_of_scenarios(readings, self._table, [match.member for match in self._params.all])
@@ -197,10 +200,10 @@ class _Merger:
         self, variables: list[Any], constraints: list[Any], first_is_random: bool, random: dict[int, Number]
     ) -> Claims:
         """A constraint with a period belongs to it, or to its latest variable or random value."""
-        dates, places = self._dates, self._table.places
+        dates = self._dates
         learnt: dict[int | None, int] = {}
         for column, number in random.items():
-            owner = places.place(column).row if column < places.size else None
+            owner = self._table.row_of(column)
             learnt[owner] = max([learnt.get(owner, START), *(value.stage for value, _ in number.random)])
         claims = Claims(dates, variables, first_is_random)
         for at, row in enumerate(dates.outline.rows) if dates.has_periods else ():

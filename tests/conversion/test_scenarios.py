@@ -157,7 +157,7 @@ def test_one_scenario_is_its_own_optimum():
         (lambda m: m.bake["pie"].setub(None), r"bake\[pie\] has no upper bound in scenario odd"),
         (lambda m: m.profit.set_sense(pyo.minimize), "profit has the sense"),
         (lambda m: m.profit.deactivate(), "odd has 0 active objectives"),
-        (lambda m: m.idle.set_value(m.ovens**2 <= 4), "idle is not linear"),
+        (lambda m: m.idle.set_value(pyo.Expr_if(m.ovens <= 1, 0, m.ovens) <= 4), "idle is not linear"),
         (lambda m: m.price["pie"].set_value(np.nan), "odd, profit holds the number nan"),
         (lambda m: m.add_component("risk", CVaR(0.9)), "risk is a RiskMeasure"),
     ],

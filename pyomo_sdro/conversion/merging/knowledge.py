@@ -59,15 +59,14 @@ class Knowledge:
         """A number waits for a stage whose nodes know it. With `whole_rows`, the rest of its row waits with it."""
         stages = {}
         together: dict[object, list[Piece]] = defaultdict(list)
-        squares = {column: key[1] for key, column in self._table.extras.items() if key[0] == "square"}
         for column, piece in self._pieces:
-            row = self._table.places.place(column).row if column < self._table.places.size else None
+            row = self._table.row_of(column)
             earliest = max(piece.earliest, piece.stage or 0, self._timing.first_random)
             if whole_rows and row in self._timing.row_stages:
                 earliest = max(earliest, self._timing.row_stages[row])
                 together[row].append(piece)
-            elif column in squares:
-                together[squares[column]].append(piece)
+            elif (slot := self._table.slots.get(column)) is not None:
+                together[slot.row, slot.curve].append(piece)
             stages[piece] = histories.first_known(piece.values, earliest)
         for pieces in together.values():
             stages |= dict.fromkeys(pieces, max(stages[piece] for piece in pieces))
@@ -84,15 +83,16 @@ class Knowledge:
     def _owner(self, column: int) -> tuple[str, str]:
         """The family that a number belongs to, and words for its place."""
         places, reading, outline = self._table.places, self._table.readings[0], self._dates.outline
-        if column >= places.size:
+        is_extra = column >= places.size
+        if is_extra and self._table.row_of(column) is None:
             return reading.owners[-1].name, f"a number in {reading.owners[-1].name}"
-        row, variable, _ = places.place(column)
+        row, variable = (self._table.row_of(column), None) if is_extra else places.place(column)[:2]
         if row is None:
             return outline.variables[variable or 0].family, f"a bound of {reading.variables[variable or 0].name}"
         name = reading.owners[row].name
         family = outline.rows[row].member.family if row < len(outline.rows) else name
         what = "the constant" if variable is None else f"the coefficient of {reading.variables[variable].name}"
-        return family, f"{what} in {name}"
+        return family, f"{'a number' if is_extra else what} in {name}"
 
     def _message(self, name: str, piece: Piece, on_tree: bool) -> str:
         taken, other = (self._dates.calendar.stages[stage or 0] for stage in (piece.stage, piece.other))

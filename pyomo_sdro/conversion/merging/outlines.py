@@ -27,9 +27,13 @@ def outline_of_scenarios(readings: list[Reading], table: Table, params: list[Mem
     terms = [dict(zip(variables[a:b], factors[a:b], strict=True)) for a, b in zip(starts, starts[1:], strict=False)]
     for row, fixed in first.mentions.items():
         terms[row] = dict.fromkeys(fixed, float("nan")) | terms[row]
+    for row, curves in table.curves.items():
+        curved = dict.fromkeys((each for curve in curves.values() for each in curve.variables), float("nan"))
+        terms[row] = curved | terms[row] if row == places.row_count - 1 else terms[row] | curved
     varies = np.bincount(table.places.rows, table.differs[: len(table.places.rows)], places.row_count) > 0
     for start in table.places.ends(0):
         varies |= table.differs[start : start + places.row_count]
+    varies[_rows_whose_curves_differ(table)] = True
     paths = _Paths(first.model)
     rows = []
     for at, (key, relation) in enumerate(zip(pattern.constraints, pattern.relations.tolist(), strict=True)):
@@ -39,7 +43,6 @@ def outline_of_scenarios(readings: list[Reading], table: Table, params: list[Mem
             Row(member, terms[at], [], side, relation == Relation.EQUATION, bool(varies[at]), paths.is_made(key))
         )
     quadratic = [each for pair in first.products for each in pair]
-    quadratic += [each for square in first.squares.values() for each in square.terms]
     fixed = np.all([reading.fixed for reading in readings], axis=0)
     lower = table.places.bounds(0)[0]
     return Outline(
@@ -49,10 +52,19 @@ def outline_of_scenarios(readings: list[Reading], table: Table, params: list[Mem
         random=set(),
         rows=rows,
         objective=dict.fromkeys(quadratic, float("nan")) | terms[-1],
-        is_random=bool(table.differs.any()),
+        is_random=bool(table.differs.any() or varies.any()),
         observed=set(np.flatnonzero(fixed & table.differs[lower : lower + len(fixed)]).tolist()),
         made={at for at, key in enumerate(pattern.variables) if paths.is_made(key)},
     )
+
+
+def _rows_whose_curves_differ(table: Table) -> list[int]:
+    def numbers(reading: Reading, row: int) -> dict[Any, float]:
+        return dict(reading.curves[row].numbers(row)) if row in reading.curves else {}
+
+    first, *others = table.readings
+    own = {row: numbers(first, row) for row in table.curves}
+    return [row for row in own if any(numbers(other, row) != own[row] for other in others)]
 
 
 class _Paths:

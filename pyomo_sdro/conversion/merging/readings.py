@@ -1,11 +1,10 @@
 """Read one scenario's model into plain numbers, and say where its structure differs from another's."""
 
 import math
-from collections import Counter
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -15,6 +14,7 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.conversion.forms import Form
+from pyomo_sdro.conversion.merging.curves import Curve, CurveReader, Sum, Unreadable
 from pyomo_sdro.errors import ModelError, UnsupportedError
 from pyomo_sdro.modeling.declaration import Declaration
 from pyomo_sdro.modeling.pyomo_internals import index_repr
@@ -35,14 +35,6 @@ class Relation(IntEnum):
     @property
     def words(self) -> str:
         return ("a lower limit", "an equation", "an upper limit", "a range")[self + 1]
-
-
-class Square(NamedTuple):
-    """weight * (the sum of the terms + constant) ** 2."""
-
-    weight: float
-    terms: dict[int, float]
-    constant: float
 
 
 @dataclass(frozen=True)
@@ -81,7 +73,15 @@ class Reading:
     row_upper: Array
     mentions: dict[int, list[int]]  # by row, the fixed variables that serve as factors in it
     products: dict[tuple[int, int], float]  # in the objective
-    squares: dict[Hashable, Square]  # by their variables, and a count of those with the same
+    curves: dict[int, Sum]  # by row, all other nonlinear terms
+
+    def with_data_in_curves(self, kept: BoolArray | None = None) -> "Reading":
+        """The same reading, with the values of the fixed variables in its curves, except of those that are kept."""
+        if not self.curves:
+            return self
+        gone = np.flatnonzero(self.fixed if kept is None else self.fixed & ~kept)
+        values = dict(zip(gone.tolist(), self.lower[gone].tolist(), strict=True))
+        return replace(self, curves={row: own.with_values(values) for row, own in self.curves.items()})
 
     def folded(self) -> "Reading":
         """The same reading, with the terms of fixed variables counted among the constants."""
@@ -90,7 +90,7 @@ class Reading:
         shift = np.bincount(self.rows[gone], amounts, len(self.owners)).astype(float)
         shift[-1] *= -1
         return replace(
-            self,
+            self.with_data_in_curves(),
             rows=self.rows[~gone],
             columns=self.columns[~gone],
             factors=self.factors[~gone],
@@ -117,7 +117,7 @@ def read(label: str, model: Any, pattern: Reading | Pattern | None, staged: bool
         constraints = _in_order(constraints_by_key, shared.constraints, "constraint", label, shared.label)
     rows = _Rows(label, {id(variable): position for position, variable in enumerate(variables)})
     relations = np.array([rows.add_constraint(constraint) for constraint in constraints], dtype=np.int64)
-    products, squares = rows.add_objective(objective)
+    products = rows.add_objective(objective)
     integer = np.array([is_integer(variable) for variable in variables], dtype=bool)
     own = Pattern(label, list(by_key), list(constraints_by_key), key, int(objective.sense), integer, relations)
     bounds = np.array([_bounds(variable, label) for variable in variables], dtype=float).reshape(-1, 2)
@@ -139,7 +139,7 @@ def read(label: str, model: Any, pattern: Reading | Pattern | None, staged: bool
         row_upper=ends[:, 1],
         mentions=rows.mentions,
         products=products,
-        squares=squares,
+        curves=rows.curves,
     )
     if shared is not None:
         _conform(reading, own, pattern if isinstance(pattern, Reading) else None)
@@ -166,7 +166,7 @@ def _collect(
             parts = component.values() if component.is_indexed() else [component]
             if any(part.active for part in parts):
                 raise UnsupportedError(
-                    f"In scenario {label}, {component.name} is a {kind.__name__}. Scenarios are ordinary linear "
+                    f"In scenario {label}, {component.name} is a {kind.__name__}. Scenarios are ordinary "
                     "models: transform it into constraints first, or declare it on the staged model."
                 )
         if isinstance(component, pyo.Block) and not component.is_reference():
@@ -218,10 +218,12 @@ class _Rows:
         self.factors: list[float] = []
         self.ends: list[tuple[float, float]] = []
         self.mentions: dict[int, list[int]] = {}
+        self.curves: dict[int, Sum] = {}
 
     def add_constraint(self, constraint: Any) -> Relation:
         lower, body, upper = sides(constraint)
         form = Form(body)
+        self._take_curves(form, Sum(), constraint)
         low = -math.inf if lower is None else form.number(lower) - form.constant
         high = math.inf if upper is None else form.number(upper) - form.constant
         self._add(form, constraint, low, high)
@@ -229,45 +231,56 @@ class _Rows:
             return Relation.UPPER_LIMIT if lower is None else Relation.LOWER_LIMIT
         return Relation.EQUATION if lower is upper else Relation.RANGE
 
-    def add_objective(self, objective: Any) -> tuple[dict[tuple[int, int], float], dict[Hashable, Square]]:
+    def add_objective(self, objective: Any) -> dict[tuple[int, int], float]:
         """Squares stay as written. Multiplied out, they would hide their convexity and tell late data early."""
         form = Form(objective.expr)
         nonlinear = pyo.quicksum(weight * node for weight, node in form.rest)
         form.rest = []
         products: dict[tuple[int, int], float] = {}
-        squares: dict[Hashable, Square] = {}
-        counts = Counter[Hashable]()
+        curves = Sum()
         for factor, term in summands(nonlinear, number_of) if form.complete else ():
-            base = _base_of_square(term)
-            inner = self._expanded(0.0 if base is None else base, objective)
-            if inner.linear_vars and inner.is_linear() and factor * objective.sense >= 0:
-                terms = dict(zip(self._places(inner.linear_vars, objective), inner.linear_coefs, strict=True))
-                counts[variables := frozenset(terms)] += 1
-                squares[variables, counts[variables]] = Square(factor, terms, inner.constant)
+            expanded = generate_standard_repn(factor * term, quadratic=True)
+            if expanded.nonlinear_expr is not None:
+                form.rest.append((factor, term))
                 continue
-            expanded = self._expanded(factor * term, objective)
+            if factor * objective.sense >= 0 and (square := self._square(term, objective)) is not None:
+                curves.add_curve(factor, square)
+                continue
             form.constant += expanded.constant
             form.variables += expanded.linear_vars
             form.factors += expanded.linear_coefs
             for pair, weight in zip(expanded.quadratic_vars, expanded.quadratic_coefs, strict=True):
                 first, second = sorted(self._places(pair, objective))
                 products[first, second] = products.get((first, second), 0.0) + weight
+        self._take_curves(form, curves, objective)
         self._add(form, objective, form.constant, form.constant)
-        return products, squares
+        return products
 
-    def _expanded(self, expression: Any, owner: Any) -> Any:
-        expanded = generate_standard_repn(expression, quadratic=True)
-        if expanded.nonlinear_expr is not None:
-            raise self._not_linear(owner)
-        return expanded
+    def _square(self, term: Any, owner: Any) -> Curve | None:
+        """The term as the square of a linear form, if it is written as one."""
+        if (base := _base_of_square(term)) is None or not generate_standard_repn(base).linear_vars:
+            return None
+        inner = CurveReader(partial(self._places, owner=owner)).sum(base)
+        inner.factors = {atom: factor for atom, factor in inner.factors.items() if factor}
+        return Curve("square", (inner,))
+
+    def _take_curves(self, form: Form, curves: Sum, owner: Any) -> None:
+        if form.rest and form.complete:
+            try:
+                CurveReader(partial(self._places, owner=owner)).take_curves(form, curves)
+            except Unreadable:
+                raise UnsupportedError(
+                    f"In scenario {self._label}, {owner.name} is not linear, and holds more than products, powers "
+                    "and functions such as exp and log. Write it with those."
+                ) from None
+        if curves.factors:
+            self.curves[len(self.counts)] = curves
 
     def _add(self, form: Form, owner: Any, low: float, high: float) -> None:
         if not form.complete:
             raise ModelError(
                 f"In scenario {self._label}, {owner.name} uses a Param that has no numeric value. Give it one."
             )
-        if form.rest:
-            raise self._not_linear(owner)
         terms: dict[int, float] = {}
         for column, factor in zip(self._places(form.variables, owner), form.factors, strict=True):
             terms[column] = terms.get(column, 0.0) + factor
@@ -283,9 +296,6 @@ class _Rows:
             return [self.positions[id(variable)] for variable in variables]
         except KeyError:
             raise ModelError(f"In scenario {self._label}, {owner.name} uses a variable of another model.") from None
-
-    def _not_linear(self, owner: Any) -> UnsupportedError:
-        return UnsupportedError(f"In scenario {self._label}, {owner.name} is not linear. Write it in linear form.")
 
 
 def number_of(expression: Any) -> float | None:
@@ -317,6 +327,8 @@ def _conform(reading: Reading, own: Pattern, first: Reading | None) -> None:
         if here != -there or (first is not None and _has_the_same_signs(reading, first, at)):
             raise differs(reading.owners[at], f"is {here.words}", there.words)
         reading.factors[span] *= -1
+        if (curves := reading.curves.get(at)) is not None:
+            curves.factors = {which: -weight for which, weight in curves.factors.items()}
         reading.row_lower[at], reading.row_upper[at] = -reading.row_upper[at], -reading.row_lower[at]
 
 

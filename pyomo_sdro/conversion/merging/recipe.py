@@ -9,10 +9,11 @@ from scipy import sparse
 
 from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.conversion.merging.constants import written_constants
+from pyomo_sdro.conversion.merging.curves import Slot
 from pyomo_sdro.conversion.merging.differences import Number, RandomValue
 from pyomo_sdro.conversion.merging.processes import Regions
 from pyomo_sdro.conversion.merging.readings import Key, Pattern, Reading, read
-from pyomo_sdro.conversion.merging.table import Place, Places, Table, absent_number, quadratic_numbers
+from pyomo_sdro.conversion.merging.table import Place, Places, Table, absent_number, nonlinear_numbers, owner_of
 from pyomo_sdro.conversion.merging.timing import Timing
 from pyomo_sdro.conversion.merging.written import PricedSum, Written, share
 from pyomo_sdro.errors import DataError
@@ -76,8 +77,9 @@ class Recipe:
     def apply(self, label: str, model: Any) -> tuple[Reading, Array, dict[Place, float]]:
         """The model's reading and random values, and by how much its other numbers differ from what those give."""
         reading = read(label, model, self.pattern)
-        own, changes = self.places.numbers(reading.folded() if self.folded else reading)
-        quadratic = quadratic_numbers(reading)
+        tabled = reading.folded() if self.folded else reading.with_data_in_curves(np.array(self.constants))
+        own, changes = self.places.numbers(tabled)
+        nonlinear = nonlinear_numbers(tabled)
         written: dict[tuple[str, int], Any] = {}
         for kind, row in {key[:2] for key in self.extras if _is_written(key)}:
             written[kind, row] = (
@@ -85,26 +87,29 @@ class Recipe:
                 if kind == "sum"
                 else written_constants(reading, row, self.stages, self.param_stages)
             )
-        extras = [self._extra(key, at, quadratic, written) for at, key in enumerate(self.extras, self.places.size)]
+        extras = [self._extra(key, at, nonlinear, written) for at, key in enumerate(self.extras, self.places.size)]
         values = self.gather @ np.append(own, extras)
         expected = self.base + self.spread @ values
         odd = [key for key, new, old in zip(self.extras, extras, expected[len(own) :], strict=True) if differ(new, old)]
-        if any(not _is_written(key) for key in odd) or any(
-            quadratic[key] for key in quadratic.keys() - set(self.extras)
-        ):
+        odd += [key for key in nonlinear.keys() - set(self.extras) if _is_weight(key) and nonlinear[key]]
+        changes |= changed(self.places, own, expected[: len(own)])
+        moved = {place.variable for place in changes if place.row is None and self.constants[place.variable or 0]}
+        owners = [owner_of(key, reading) for key in odd if not _is_written(key)]
+        owners += [reading.owners[row] for row, curves in tabled.curves.items() if moved.intersection(curves.variables)]
+        if owners:
             raise DataError(
-                f"In scenario {label}, a quadratic term of {reading.owners[-1].name} has a number that never varied "
-                "in training, so the policy cannot use it. Add such a scenario to those that it is trained on."
+                f"In scenario {label}, a nonlinear term of {owners[0].name} has a number that never varied in "
+                "training, so the policy cannot use it. Add such a scenario to those that it is trained on."
             )
-        return reading, values, changes | changed(self.places, own, expected[: len(own)])
+        return reading, values, changes
 
-    def _extra(self, key: Any, column: int, quadratic: dict[Any, float], written: dict[Any, Any]) -> float:
+    def _extra(self, key: Any, column: int, nonlinear: dict[Any, float], written: dict[Any, Any]) -> float:
         if key[0] == "sum":
             _, row, which, variable = key
             return share(written[key[:2]], which, self.sums[row][which], variable)
         if key[0] == "constant":
             return written[key[:2]].get(key[2], 0.0)
-        return quadratic.get(key, absent_number(key, self.base[column]))
+        return nonlinear.get(key, absent_number(key, self.base[column]))
 
 
 def differ(new: Any, old: Any) -> Any:
@@ -115,6 +120,10 @@ def changed(places: Places, new: Array, old: Array) -> dict[Place, float]:
     return {
         places.place(column): float(new[column] - old[column]) for column in np.flatnonzero(differ(new, old)).tolist()
     }
+
+
+def _is_weight(key: Any) -> bool:
+    return not isinstance(key, Slot) or len(key.path) == 1
 
 
 def _is_written(key: Any) -> bool:

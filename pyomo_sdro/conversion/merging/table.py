@@ -1,11 +1,12 @@
 """The numbers of all scenarios side by side: a row for each scenario, and a column for each place of a number."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.conversion.merging.curves import Curve, Slot, Which
 from pyomo_sdro.conversion.merging.readings import Reading
 from pyomo_sdro.errors import DataError, ModelError
 
@@ -81,7 +82,7 @@ class Places:
 
 
 class Table:
-    """Further numbers, such as those of squares, get extra columns under keys of their own."""
+    """Further numbers, such as those of curves, get extra columns under keys of their own."""
 
     def __init__(self, readings: list[Reading]) -> None:
         self.readings = readings
@@ -90,16 +91,29 @@ class Table:
         self.differs = (self.values != self.values[0]).any(axis=0)
         self.extras: dict[tuple[Any, ...], int] = {}
         self._extra_values: list[Array] = []
+        self.slots: dict[int, Slot] = {}  # by column, of the numbers in curves
+        self.curves: dict[int, dict[Which, Curve]] = {}  # by row, as the first scenario that has each wrote it
+        for reading in readings:
+            for row, own in reading.curves.items():
+                self.curves[row] = cast(dict[Which, Curve], own.curves) | self.curves.get(row, {})
         for column in np.flatnonzero(self.differs & ~np.isfinite(self.values).all(axis=0))[:1].tolist():
             raise self._not_finite(column)
 
     def add(self, key: tuple[Any, ...], values: list[float]) -> int:
         self.extras[key] = self.places.size + len(self._extra_values)
         self._extra_values.append(np.array(values, dtype=float))
+        if isinstance(key, Slot):
+            self.slots[self.extras[key]] = key
         if len(bad := np.flatnonzero(~np.isfinite(self._extra_values[-1]))):
             reading = self.readings[bad[0]]
-            raise _bad_number(reading.label, reading.owners[-1].name, values[bad[0]])
+            raise _bad_number(reading.label, owner_of(key, reading).name, values[bad[0]])
         return self.extras[key]
+
+    def row_of(self, column: int) -> int | None:
+        """The row of a coefficient, an end or a number in a curve."""
+        if column < self.places.size:
+            return self.places.place(column).row
+        return self.slots[column].row if column in self.slots else None
 
     def column(self, column: int) -> Array:
         size = self.values.shape[1]
@@ -127,18 +141,22 @@ class Table:
         return _bad_number(reading.label, owner.name, number)
 
 
-def quadratic_numbers(reading: Reading) -> dict[tuple[Any, ...], float]:
-    """The numbers of the objective's products and squares, under the keys of their extra columns."""
+def nonlinear_numbers(reading: Reading) -> dict[tuple[Any, ...], float]:
+    """The numbers of the objective's products and of all curves, under the keys of their extra columns."""
     numbers: dict[tuple[Any, ...], float] = {("product", pair): each for pair, each in reading.products.items()}
-    for which, square in reading.squares.items():
-        numbers |= {("square", which, variable): factor for variable, factor in square.terms.items()}
-        numbers |= {("square", which, "offset"): square.constant, ("square", which, "weight"): square.weight}
+    for row, curves in reading.curves.items():
+        numbers.update(curves.numbers(row))
     return numbers
 
 
 def absent_number(key: tuple[Any, ...], elsewhere: float) -> float:
-    """A scenario that lacks a product or a square gives it no weight."""
-    return 0.0 if key[0] == "product" or key[-1] == "weight" else elsewhere
+    """What stands for a number of a product or a curve, in a scenario that lacks it."""
+    return key.if_absent(elsewhere) if isinstance(key, Slot) else 0.0
+
+
+def owner_of(key: tuple[Any, ...], reading: Reading) -> Any:
+    """The constraint or the objective that holds such a number."""
+    return reading.owners[key.row if isinstance(key, Slot) else -1]
 
 
 def _bad_number(label: str, owner: str, number: float) -> DataError:

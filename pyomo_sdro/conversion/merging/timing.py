@@ -13,14 +13,16 @@ import numpy as np
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.conversion.dating.calendar import START
 from pyomo_sdro.conversion.dating.rules import Dates
+from pyomo_sdro.conversion.merging.curves import Slot
 from pyomo_sdro.conversion.merging.params import VaryingParams, up_to_sign
-from pyomo_sdro.conversion.merging.table import Combination, Table, absent_number, quadratic_numbers
+from pyomo_sdro.conversion.merging.table import Combination, Table, absent_number, nonlinear_numbers
 from pyomo_sdro.conversion.merging.written import PricedSum, Written, random_sums, share
 
 _OF_COST = "it is a cost, and is learnt with the latest variable that it multiplies"
 _OF_ROW = "it is learnt in the period of its constraint"
 _OF_BOUND = "it is learnt with the variable that it bounds or fixes"
 UNDATED = "it belongs to no period, so nobody decides knowing it until the other data tell it"
+_MOST_STAGES = 2  # in one curve. With more, it holds a sum over time, whose factors may be learnt one by one.
 
 
 @dataclass(eq=False)
@@ -78,6 +80,7 @@ class Timing:
             if row.varies:
                 self._date_row(at)
         self._date_objective()
+        self._date_nonlinear_terms()
         self._consult_values()
 
     def _piece(self, combination: Combination, stage: int | None, why: str, earliest: int = 0) -> Piece:
@@ -227,13 +230,43 @@ class Timing:
         self._date_terms(row, deadline=None)
         for column in self._differing(self._table.places.ends(row)):
             self._add(column, None, UNDATED)
-        numbers = [quadratic_numbers(reading) for reading in self._table.readings]
+
+    def _date_nonlinear_terms(self) -> None:
+        numbers = [nonlinear_numbers(reading) for reading in self._table.readings]
         for key, number in {key: number for own in reversed(numbers) for key, number in own.items()}.items():
             column = self._table.add(key, [own.get(key, absent_number(key, number)) for own in numbers])
-            variables = key[1] if key[0] == "product" else key[1][0]
-            stage = max(self.stages[variable] for variable in variables)
-            if not self._add(column, stage, _OF_COST, stage).is_random:
-                del self.pieces[column]
+            values = self._table.column(column)
+            if (values == values[0]).all():
+                continue
+            if isinstance(key, Slot):
+                self._date_number_in_curve(column, key)
+            else:
+                stage = max(self.stages[variable] for variable in key[1])
+                self._add(column, stage, _OF_COST, stage)
+
+    def _date_number_in_curve(self, column: int, slot: Slot) -> None:
+        """It is learnt with its constraint. In a cost or a sum over time, that is with its curve's latest variable."""
+        dates = self._dates
+        variables = self._table.curves[slot.row][slot.curve].variables
+        stages = {self.stages[each] for each in variables if not dates.outline.fixed[each]}
+        latest = max(stages, default=START)
+        is_cost = slot.row not in self.row_stages or slot.row in self.costs
+        if is_cost:
+            piece = self._add(column, latest, _OF_COST, latest)
+        else:
+            stage, other = self._stage_of_row(slot.row)
+            piece = self._add(column, max(stage, latest), _OF_ROW, max(stage, latest))
+            piece.deadline = self.row_stages[slot.row] if piece.stage is not None else None
+            piece.other = other
+            if dates.own_period(slot.row) is None and self._is_sum_of_curves_over_time(slot.row):
+                piece.other = latest
+        atom = slot.path[-1]
+        if slot.role == "factor" and isinstance(atom, int) and len(stages) > _MOST_STAGES:
+            piece.other = self.stages[atom]
+
+    def _is_sum_of_curves_over_time(self, row: int) -> bool:
+        curves = self._table.curves[row].values()
+        return self._spans_time([max(curve.variables, key=self.stages.__getitem__) for curve in curves])
 
     def _date_terms(self, row: int, deadline: int | None) -> None:
         """Date a sum of costs term by term."""

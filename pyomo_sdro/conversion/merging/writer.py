@@ -1,6 +1,5 @@
 """Write one model with the scenarios' components, in which a RandomVar stands for each number that differs."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import pyomo.core as pyo
@@ -8,6 +7,7 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from pyomo_sdro.conversion.dating.rules import Dates
 from pyomo_sdro.conversion.members import free_name
+from pyomo_sdro.conversion.merging.curves import Slot, written
 from pyomo_sdro.conversion.merging.differences import Differences, Number, Spot
 from pyomo_sdro.conversion.merging.readings import Key, Pattern
 from pyomo_sdro.conversion.merging.table import Table
@@ -41,7 +41,7 @@ def random_numbers(table: Table, timing: Timing, differences: Differences) -> di
             numbers[column] = differences.number(timing.pieces[column], Spot(objective, (), "constant"))
     for key, column in table.extras.items():
         if column in timing.pieces:
-            numbers[column] = differences.number(timing.pieces[column], _quadratic_spot(objective, key, table))
+            numbers[column] = differences.number(timing.pieces[column], _nonlinear_spot(objective, key, table))
     return numbers
 
 
@@ -49,13 +49,13 @@ def _some(variable: int | None) -> tuple[int, ...]:
     return () if variable is None else (variable,)
 
 
-def _quadratic_spot(objective: int, key: Any, table: Table) -> Spot:
-    if key[0] == "product":
+def _nonlinear_spot(objective: int, key: Any, table: Table) -> Spot:
+    if not isinstance(key, Slot):
         return Spot(objective, key[1], "")
-    if isinstance(key[2], int):
-        return Spot(objective, (key[2],), "")
-    square = next(reading.squares[key[1]] for reading in table.readings if key[1] in reading.squares)
-    return Spot(objective, (next(iter(square.terms)),), key[2])
+    if key.role == "factor" and isinstance(key.path[-1], int):
+        return Spot(key.row, (key.path[-1],), "")
+    variables = table.curves[key.row][key.curve].variables
+    return Spot(key.row, tuple(variables[:1]), "weight" if key.role == "factor" else key.role)
 
 
 class Writer:
@@ -79,22 +79,20 @@ class Writer:
 
         def body(row: int) -> Any:
             terms = [(self._number(column), variables[column]) for column in range(starts[row], starts[row + 1])]
-            if (
-                not terms and self.variables
-            ):  # Pyomo takes no constraint between plain numbers, though it may be violated
-                terms = [(0.0, self.variables[0])]
+            if not terms and self.variables and row not in self._table.curves:
+                terms = [(0.0, self.variables[0])]  # Pyomo takes no constraint between plain numbers
             return numeric.LinearExpression([numeric.MonomialTermExpression(term) for term in terms])
 
         for row, key in enumerate(self._pattern.constraints):
             lower, upper = places.ends(row)
             if self._table.are_equal(lower, upper):
-                relation = (body(row), self._number(lower))
+                relation = (body(row) + self._curves(row), self._number(lower))
             else:
-                relation = (self._number(lower), body(row), self._number(upper))  # type: ignore[assignment]
+                relation = (self._number(lower), body(row) + self._curves(row), self._number(upper))  # type: ignore[assignment]
             constraints.append(self._components[key[:-1]].add(key[-1], relation))
         key, row = self._pattern.objective, places.row_count - 1
         objective = self._components[key[:-1]]
-        objective[key[-1]] = body(row) + self._number(places.ends(row)[0]) + self._quadratic_cost()
+        objective[key[-1]] = body(row) + self._number(places.ends(row)[0]) + self._products() + self._curves(row)
         objective[key[-1]].sense = self._pattern.sense
         return constraints
 
@@ -103,21 +101,18 @@ class Writer:
             return self._numbers[column].expression
         return self._plain[column] if column < len(self._plain) else float(self._table.column(column)[0])
 
-    def _quadratic_cost(self) -> Any:
-        total: Any = 0.0
-        squares: dict[Hashable, dict[Any, Any]] = {}
-        for key, column in self._table.extras.items():
-            kind, which, *part = key
-            if kind == "product":
-                total += self._number(column) * (self.variables[which[0]] * self.variables[which[1]])
-            elif kind == "square":
-                squares.setdefault(which, {})[part[0]] = self._number(column)
-        for numbers in squares.values():
-            weight, offset = numbers.pop("weight"), numbers.pop("offset")
-            total += (
-                weight * (pyo.quicksum(factor * self.variables[at] for at, factor in numbers.items()) + offset) ** 2
-            )
-        return total
+    def _products(self) -> Any:
+        pairs = ((key[1], column) for key, column in self._table.extras.items() if key[0] == "product")
+        return sum(
+            self._number(column) * (self.variables[one] * self.variables[other]) for (one, other), column in pairs
+        )
+
+    def _curves(self, row: int) -> Any:
+        def number(slot: Slot) -> Any:
+            return self._number(self._table.extras[slot])
+
+        curves = self._table.curves.get(row, {}).items()
+        return sum(written(curve, Slot(row, (which,), "factor"), number, self.variables) for which, curve in curves)
 
     def _write_variables(self) -> None:
         late = pyo.ConstraintList()
