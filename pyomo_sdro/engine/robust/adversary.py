@@ -1,8 +1,9 @@
 """What the search of any set offers to the cut generator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -100,3 +101,48 @@ class RecentWorst:
 
     def clear(self) -> None:
         self._by_state.clear()
+
+
+class Refinable(Protocol):
+    """A search that may be a heuristic until it is told to be exact."""
+
+    @property
+    def exact(self) -> bool: ...
+
+    def become_exact(self) -> bool: ...
+
+
+class LastStageAdversary(Adversary):
+    """On the last stage the worst case at a state never changes, so a recent state is not searched again."""
+
+    def __init__(self, recourse: Recourse) -> None:
+        super().__init__(recourse)
+        self._recent = RecentWorst()
+
+    @property
+    @abstractmethod
+    def _searches(self) -> Sequence[Refinable]: ...
+
+    @abstractmethod
+    def _searched(self, state: Array, observed: Realisations, nominal: StageSolutions) -> WorstDistribution:
+        """Search at a new state, with the arguments of `search`."""
+
+    @abstractmethod
+    def _unsearched(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
+        """What earlier searches give at a new state, with the arguments of `worst`."""
+
+    @property
+    def exact(self) -> bool:
+        return all(search.exact for search in self._searches)
+
+    def become_exact(self) -> bool:
+        self._recent.clear()
+        able = [search.become_exact() for search in self._searches]
+        return all(able)
+
+    def search(self, state: Array, observed: Realisations, nominal: StageSolutions) -> None:
+        if self._recent.get(state) is None:
+            self._recent.put(state, self._searched(state, observed, nominal))
+
+    def worst(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
+        return self._recent.get(state) or self._unsearched(state, values, slopes)

@@ -113,11 +113,11 @@ def _check_nodes(graph: PolicyGraph, index: int, subject: str, by_node: BoolArra
 
 def _check_growth(stage: StageProblem, later: list[StageProblem], searched: _Searched) -> None:
     """A vanishing weight that moves ever further makes the worst case infinite if the cost outgrows the distance."""
-    squares = [each.columns[column] for each in later for column in each.convex.columns]
-    if squares and (names := [stage.random_names[at] for at in np.flatnonzero(searched.open_ended)]):
+    terms = [each.columns[column] for each in later for column in each.convex.columns]
+    if terms and (names := [stage.random_names[at] for at in np.flatnonzero(searched.open_ended)]):
         raise UnsupportedError(
             f"{_capital(searched.subject)} leave an end open for {listing(names)}, and the worst case may then be "
-            f"infinite, since the later stages hold {listing(squares, 2)}. Give both ends. {searched.way_out}"
+            f"infinite, since the later stages hold {listing(terms, 2)}. Give both ends. {searched.way_out}"
         )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_sdro.common.arrays import Array, IntArray
-from pyomo_sdro.engine.robust.adversary import FAR_WEIGHT, Adversary, Escape, RecentWorst, WorstDistribution
+from pyomo_sdro.engine.robust.adversary import FAR_WEIGHT, Adversary, Escape, LastStageAdversary, WorstDistribution
 from pyomo_sdro.engine.robust.ball.geometry import Geometry
 from pyomo_sdro.engine.robust.ball.open_ends import OpenEnds, Steepest
 from pyomo_sdro.engine.robust.ball.search import Search
@@ -142,7 +142,7 @@ class _Layer(NamedTuple):
     points: Array
 
 
-class LastStageBall(_Ball):
+class LastStageBall(_Ball, LastStageAdversary):
     """A ball on the last stage, with too many points to list. Its moves are solved apart from the observations.
 
     At a state that has not been searched, the minorants of earlier moves give a cut without any LP.
@@ -152,37 +152,27 @@ class LastStageBall(_Ball):
         super().__init__(geometry)
         self.outcomes = self.recourse.observations
         self._search = Search(geometry)
-        self._recent = RecentWorst()
         layer_size = len(geometry.rows) * (self.recourse.stage.incoming + geometry.dimension + 2)
         layer_count = int(np.clip(_MOST_NUMBERS // layer_size, _LEAST_LAYERS, _MOST_LAYERS))
         self._layers: deque[_Layer] = deque(maxlen=layer_count)
 
     @property
-    def exact(self) -> bool:
-        return self._search.exact
+    def _searches(self) -> list[Search]:
+        return [self._search]
 
-    def become_exact(self) -> bool:
-        self._recent.clear()
-        return self._search.become_exact()
-
-    def search(self, state: Array, observed: Realisations, nominal: StageSolutions) -> None:
-        if self._recent.get(state) is not None:
-            return
+    def _searched(self, state: Array, observed: Realisations, nominal: StageSolutions) -> WorstDistribution:
         steepest = self._open_ends.steepest(state)
         plan, solved, places = self._search(state, observed, nominal, steepest.rise)
         worst = self._distribution(
             plan, steepest, plan.rows, solved.values[places], solved.slopes[places], solved.points[places]
         )
-        self._recent.put(state, worst)
         for at, distances in zip(*solved.nearest_and_farthest(places), strict=True):
             if distances.any():
                 intercepts = solved.values[at] - solved.slopes[at] @ state
                 self._layers.append(_Layer(intercepts, solved.slopes[at], distances, solved.points[at]))
+        return worst
 
-    def worst(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
-        return self._recent.get(state) or self._worst_by_minorants(state, values, slopes)
-
-    def _worst_by_minorants(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
+    def _unsearched(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
         geometry = self._geometry
         steepest = self._open_ends.known(state)
         staying = _Layer(values - slopes @ state, slopes, np.zeros(len(values)), geometry.points)

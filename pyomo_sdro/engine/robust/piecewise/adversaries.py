@@ -10,7 +10,7 @@ from pyomo_sdro.ambiguity.base import deviations
 from pyomo_sdro.ambiguity.moment_set import MomentSet
 from pyomo_sdro.ambiguity.wasserstein import Wasserstein
 from pyomo_sdro.common.arrays import Array, distinct_rows
-from pyomo_sdro.engine.robust.adversary import FAR_WEIGHT, Adversary, Escape, RecentWorst, WorstDistribution
+from pyomo_sdro.engine.robust.adversary import FAR_WEIGHT, Adversary, Escape, LastStageAdversary, WorstDistribution
 from pyomo_sdro.engine.robust.ball.geometry import Geometry
 from pyomo_sdro.engine.robust.piecewise.atoms import Distributor
 from pyomo_sdro.engine.robust.piecewise.moments import MomentProgram
@@ -107,25 +107,18 @@ class _Pieces(Adversary):
         return points, atoms.weights[heavy], Escape(direction, atoms.escape_share)
 
 
-class LastStagePieces(_Pieces):
+class LastStagePieces(_Pieces, LastStageAdversary):
     """On the last stage no path need lead anywhere, so the planes alone give the cut."""
 
     def __init__(self, recourse: Recourse, search: PieceSearch, nominal: Outcomes, spreads: Array) -> None:
         super().__init__(recourse, search, nominal, spreads)
-        self._recent = RecentWorst()
         self._latest: tuple[_Minorant, WorstDistribution] | None = None
 
     @property
-    def exact(self) -> bool:
-        return self._search.exact
+    def _searches(self) -> list[PieceSearch]:
+        return [self._search]
 
-    def become_exact(self) -> bool:
-        self._recent.clear()
-        return self._search.become_exact()
-
-    def search(self, state: Array, observed: Realisations, nominal: StageSolutions) -> None:
-        if self._recent.get(state) is not None:
-            return
+    def _searched(self, state: Array, observed: Realisations, nominal: StageSolutions) -> WorstDistribution:
         found = self._search(state, nominal)
         cut = self._minorant(found, state)
         points, weights, escape = self._atoms(found)
@@ -137,13 +130,11 @@ class LastStagePieces(_Pieces):
             point_weights=weights,
             escape=escape,
         )
-        self._recent.put(state, worst)
         self._latest = cut, worst
+        return worst
 
-    def worst(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
-        """At a state that has not been searched, the latest cut is given again."""
-        if (searched := self._recent.get(state)) is not None:
-            return searched
+    def _unsearched(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
+        """The latest cut is given again."""
         assert self._latest is not None
         cut, worst = self._latest
         return replace(worst, weights=replace(worst.weights, value=self._discount * cut(state)))

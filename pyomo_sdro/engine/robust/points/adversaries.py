@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_sdro.ambiguity.wasserstein import Wasserstein
 from pyomo_sdro.common.arrays import Array, IntArray, distinct_rows
-from pyomo_sdro.engine.robust.adversary import Adversary, RecentWorst, WorstDistribution
+from pyomo_sdro.engine.robust.adversary import Adversary, LastStageAdversary, WorstDistribution
 from pyomo_sdro.engine.robust.ball.geometry import BLAME, require_inside
 from pyomo_sdro.engine.robust.points.neighbourhoods import BallNeighbourhoods, RegionNeighbourhoods
 from pyomo_sdro.engine.robust.points.search import PointSearch, WorstPoints
@@ -195,7 +195,7 @@ class ShiftingPoints(_BeforeLastStage):
             self.outcomes = replace(self.outcomes, points=points)
 
 
-class LastStagePoints(_Points):
+class LastStagePoints(_Points, LastStageAdversary):
     """The worst points are solved apart from the observations.
 
     At a state that has not been searched, the minorants of earlier worst points give a cut without any LP.
@@ -205,19 +205,13 @@ class LastStagePoints(_Points):
 
     def __init__(self, searches: Searches) -> None:
         super().__init__(searches)
-        self._recent = RecentWorst()
         layer_size = self.nominal.points.size + len(self.recourse.rows) * (self.recourse.stage.incoming + 1)
         layer_count = int(np.clip(_MOST_NUMBERS // layer_size, _LEAST_LAYERS, _MOST_LAYERS))
         self._layers: deque[WorstPoints] = deque(maxlen=layer_count)  # whose values are those at the state zero
 
     @property
-    def exact(self) -> bool:
-        return all(search.exact for search in self.searches.all)
-
-    def become_exact(self) -> bool:
-        self._recent.clear()
-        able = [search.become_exact() for search in self.searches.all]
-        return all(able)
+    def _searches(self) -> list[PointSearch]:
+        return self.searches.all
 
     def upper_bound(self, state: Array) -> float:
         _, cost, feasibility = self.searches
@@ -226,9 +220,7 @@ class LastStagePoints(_Points):
         limits = cost.upper_bounds(state)
         return np.inf if limits is None else self._oracle(limits, self.nominal.probabilities).value
 
-    def search(self, state: Array, observed: Realisations, nominal: StageSolutions) -> None:
-        if self._recent.get(state) is not None:
-            return
+    def _searched(self, state: Array, observed: Realisations, nominal: StageSolutions) -> WorstDistribution:
         if self.searches.feasibility is not None:
             self.searches.feasibility(state)
         found = WorstPoints(self.nominal.points, nominal.values, nominal.slopes)
@@ -236,11 +228,9 @@ class LastStagePoints(_Points):
             found = self.searches.cost(state)
             self._layers.append(found._replace(values=found.values - found.slopes @ state))
         self.latest = found
-        self._recent.put(state, self._distribution(self.recourse.rows, found))
+        return self._distribution(self.recourse.rows, found)
 
-    def worst(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
-        if (searched := self._recent.get(state)) is not None:
-            return searched
+    def _unsearched(self, state: Array, values: Array, slopes: Array) -> WorstDistribution:
         best = WorstPoints(self.nominal.points.copy(), values.copy(), slopes.copy())
         for layer in self._layers:
             heights = layer.values + layer.slopes @ state
