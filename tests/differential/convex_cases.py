@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_sdro import CVaR, RandomVar, Stage, TotalVariation
+from pyomo_sdro import RandomVar, Stage
+from tests.differential.criteria import completed, weighed
 
-ALPHA, WEIGHT, RADIUS = 0.6, 0.4, 0.2
 Q = np.array([[2.0, 0.5], [0.5, 1.0]])
 
 
@@ -105,7 +105,6 @@ class Case:
     def model(self):
         m, costs, before = pyo.ConcreteModel(), [], None
         m.stage = Stage(range(self.stages))
-        sense = pyo.minimize if self.sense > 0 else pyo.maximize
         for t, stage in m.stage.items():
             stage.free, stage.short = pyo.Var(), pyo.Var(bounds=(0, None))
             stage.made = pyo.Var(bounds=(0, 4 * self.size), domain=pyo.Integers if self.integer > t else pyo.Reals)
@@ -114,17 +113,9 @@ class Case:
             x = [each / self.size for each in (stage.free, stage.made, stage.short)]
             cost, rows = self.stage(t, x, before, stage.demand if t else self.demand[0][0], 0)
             stage.rows = pyo.Constraint(range(len(rows)), rule=dict(enumerate(rows)))
-            costs.append(self.sense * self.money * cost)
-            if not self.summed:
-                stage.cost = pyo.Objective(expr=costs[-1], sense=sense)
+            costs.append(cost)
             before = x
-        if self.summed:
-            m.cost = pyo.Objective(expr=sum(costs), sense=sense)
-        if self.criterion == "set":
-            m.doubt = TotalVariation(radius=2 * RADIUS)
-        elif self.criterion != "mean":
-            m.risk = CVaR(alpha=ALPHA, weight=WEIGHT, additive=self.criterion == "additive")
-        return m
+        return completed(m, costs, self)
 
     def optimum(self):
         """The integers are enumerated."""
@@ -145,10 +136,4 @@ class Case:
         if t == self.stages - 1:
             return cost
         totals = cost + cp.hstack([self._value(t + 1, at, cp.Variable(3), x, rows) for at in range(self.outcomes)])
-        mean, level = cp.sum(totals) / self.outcomes, cp.Variable()
-        excess = cp.sum(cp.pos(totals - level)) / self.outcomes
-        if self.criterion == "set":  # the weight of the cheapest outcomes moves to the dearest
-            return RADIUS * cp.max(totals) + (1 - RADIUS) * level + excess
-        tail = level + excess / (1 - ALPHA)
-        values = {"mean": mean, "cvar": (1 - WEIGHT) * mean + WEIGHT * tail, "additive": mean + WEIGHT * tail}
-        return values[self.criterion]
+        return weighed(totals, self.criterion)

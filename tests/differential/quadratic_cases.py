@@ -7,9 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_sdro import CVaR, RandomVar, Stage, TotalVariation
-
-ALPHA, WEIGHT, RADIUS = 0.6, 0.4, 0.2
+from pyomo_sdro import RandomVar, Stage
+from tests.differential.criteria import completed, weighed
 
 
 @dataclass
@@ -51,7 +50,6 @@ class Case:
     def model(self):
         m, costs, before = pyo.ConcreteModel(), [], None
         m.stage = Stage(range(self.stages))
-        sense = pyo.minimize if self.sense > 0 else pyo.maximize
         for t, stage in m.stage.items():
             stage.free, stage.short = pyo.Var(), pyo.Var(bounds=(0, None))
             domain = pyo.Integers if t in self.integer else pyo.Reals
@@ -61,17 +59,9 @@ class Case:
                 stage.data = RandomVar(range(2), distribution=np.column_stack([self.demand[t], self.price[t]]))
                 demand, price = stage.data[0], stage.data[1]
             stage.rows = pyo.Constraint(range(2), rule=dict(enumerate(self.rows(t, x, before, demand))))
-            costs.append(self.sense * self.money * self.cost(t, x, before, demand, price, _multiplied_out))
-            if not self.summed:
-                stage.cost = pyo.Objective(expr=costs[-1], sense=sense)
+            costs.append(self.cost(t, x, before, demand, price, _multiplied_out))
             before = x
-        if self.summed:
-            m.cost = pyo.Objective(expr=sum(costs), sense=sense)
-        if self.criterion == "set":
-            m.doubt = TotalVariation(radius=2 * RADIUS)
-        elif self.criterion != "mean":
-            m.risk = CVaR(alpha=ALPHA, weight=WEIGHT, additive=self.criterion == "additive")
-        return m
+        return completed(m, costs, self)
 
     def optimum(self):
         """Integers are enumerated: the first stage's here, and the last stage's after each of those."""
@@ -111,13 +101,7 @@ class Case:
             return cost
         self._children = [self._value((*history, each), x, rows, held) for each in range(self.outcomes)]
         totals = cost + cp.hstack(self._children)
-        mean, level = cp.sum(totals) / self.outcomes, cp.Variable()
-        if self.criterion == "set":  # the weight of the cheapest outcomes moves to the dearest
-            return RADIUS * cp.max(totals) + (1 - RADIUS) * level + cp.sum(cp.pos(totals - level)) / self.outcomes
-        tail = level + cp.sum(cp.pos(totals - level)) / self.outcomes / (1 - ALPHA)
-        return {"mean": mean, "cvar": (1 - WEIGHT) * mean + WEIGHT * tail, "additive": mean + WEIGHT * tail}[
-            self.criterion
-        ]
+        return weighed(totals, self.criterion)
 
 
 def _multiplied_out(x, matrix):
