@@ -104,7 +104,7 @@ class _MeanProgram:
         owners = [self._state_owner]
         triples = []
         handed_on = []
-        squares = []
+        terms = []
         width = state_count
         height = 0
         for node, each in enumerate(copies):
@@ -116,7 +116,7 @@ class _MeanProgram:
             width += columns.size
             height += rows.size
             triples += stage.triples(each.entries, rows, columns, np.tile(incoming, (count, 1)))
-            squares.append(stage.convex.copies(columns))
+            terms.append(stage.convex.copies(columns))
             for kind, parts in limits.items():
                 parts.append(stage.filled(each.entries, kind).ravel())
             state_costs[incoming] = each.weights @ stage.filled(each.entries, Kind.STATE_COST)
@@ -132,7 +132,7 @@ class _MeanProgram:
         lower, upper, row_lower, row_upper = map(np.concatenate, limits.values())
         self._cost = np.concatenate([state_costs, *costs])
         self._owner = np.concatenate(owners)  # the node of each column
-        self._squares = ConvexTerms.joined(squares)
+        self._terms = ConvexTerms.joined(terms)
         self._bounds = lower, upper
         self._rows = from_triples(triples, (height, width)), row_lower, row_upper
         self._handed = from_triples(handed_on, (state_count, width))  # the weighted states that the copies hand on
@@ -153,7 +153,7 @@ class _MeanProgram:
         matrix, lower, upper = self._rows
         zeros = np.zeros(len(unit))
         rows = sparse.vstack([matrix, means], format="csr"), np.append(lower, zeros), np.append(upper, zeros)
-        program = checked_model(self._squares, self._cost * mass[self._owner], *self._bounds, *rows)
+        program = checked_model(self._terms, self._cost * mass[self._owner], *self._bounds, *rows)
         if program.solve(self._model.check) == UNBOUNDED:
             states = len(unit)
             free = np.isinf(self._bounds[0][:states]) | np.isinf(self._bounds[1][:states])
@@ -169,7 +169,7 @@ class _MeanProgram:
         """The highest intercepts, one a node, with which these slopes give valid cuts."""
         cost = self._cost + slopes @ self._handed
         cost[: len(slopes)] -= slopes
-        program = checked_model(self._squares, cost, *self._bounds, *self._rows, dual_tolerance=NEGLIGIBLE)
+        program = checked_model(self._terms, cost, *self._bounds, *self._rows, dual_tolerance=NEGLIGIBLE)
         program.solve(self._model.check)
         if program.answer is None:
             raise NumericalError("No first bound on the cycle's future cost was found. Give its states bounds.")

@@ -141,8 +141,8 @@ class HullSolver:
         within_random_bounds = decisions[:, pattern.columns].clip(batch.lower, batch.upper)
         decisions.clip(program.lower, program.upper, out=decisions)
         decisions[:, pattern.columns] = within_random_bounds
-        if squares := pattern.convex:
-            decisions[:, squares.columns] = squares.at(decisions)
+        if terms := pattern.convex:
+            decisions[:, terms.columns] = terms.at(decisions)
         mixtures = decisions[:, self._mixture]
         mixtures /= np.maximum(mixtures.sum(axis=1, keepdims=True), _LEAST_MIXTURE)
 

@@ -70,6 +70,9 @@ def prove(model: ValueModel, run: Run) -> None:
 def _obstacle(model: ValueModel, run: Run) -> str:
     """Why there can be no proof, if that is known beforehand."""
     graph = model.graph
+    if run.settings.options.get("weights") == "frequencies":  # under which samples=N only counts the run's own draws
+        way_out = "Use 'sddp'" + ("" if listable(graph) else " with samples=N to prove a bound on a sample")
+        return f"a proof solves every outcome, and this run drew its own. {way_out}."
     if run.found.sample_size is not None or not listable(graph):
         return "a proof solves every outcome, and this run drew its own. Pass samples=N to prove a bound on a sample."
     if model.cuts.searches_outcomes:

@@ -88,10 +88,10 @@ class Solutions(NamedTuple):
             np.zeros((members, len(program.cost) * primal)),
         )
 
-    def raise_terms(self, squares: ConvexTerms | None) -> None:
+    def raise_terms(self, terms: ConvexTerms | None) -> None:
         """Leave no column below its term's true value, so that no cost of these decisions rests on a tangent."""
-        if squares and self.primal.shape[1]:
-            np.maximum(self.primal, squares.made_true(self.primal), out=self.primal)
+        if terms and self.primal.shape[1]:
+            np.maximum(self.primal, terms.made_true(self.primal), out=self.primal)
 
     def put(self, places: IntArray | slice, others: "Solutions") -> None:
         for mine, theirs in zip(self, others, strict=True):

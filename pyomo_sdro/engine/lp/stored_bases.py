@@ -45,7 +45,7 @@ class StoredBasesBackend:
 
 
 class StoredBases:
-    """A `BatchSolver` for programs without integers, squares or random coefficients.
+    """A `BatchSolver` for programs without integers, convex terms or random coefficients.
 
     One that turns out to have many bases goes to the kernel, after a number of solves that no clock has a part in.
     """

@@ -71,8 +71,8 @@ class MipSolver:
             solution = next(searched) or self._by_subsolver(batch, place, shift)
             for array, part in zip(found, solution, strict=True):
                 array[place] = np.asarray(part)
-        if squares := self._program.pattern.convex:
-            np.maximum(primal, squares.made_true(primal), out=primal)
+        if terms := self._program.pattern.convex:
+            np.maximum(primal, terms.made_true(primal), out=primal)
         return found
 
     def _by_subsolver(self, batch: Batch, member: int, shift: Array) -> MipSolution:
