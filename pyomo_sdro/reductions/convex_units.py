@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_sdro.backends.warm_model import Check
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.common.tolerances import ORDINARY
-from pyomo_sdro.graph.convex.functions import Function, derivative
+from pyomo_sdro.graph.convex.functions import STEEP, Function, derivative
 from pyomo_sdro.graph.convex.terms import ConvexTerms
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.sizes import Coefficients, Costs, Limits, Sizes
@@ -87,7 +87,7 @@ class TermUnits:
         self._columns[exponents] = np.minimum(self._columns[exponents], 1.0)  # a step of one already multiplies by e
         self._propagate()
         cost = self._price(prices, unit_of_cost)
-        if not np.isin(functions, (Function.INVERSE, Function.EXP)).any() or len(self._columns) > MOST_COLUMNS:
+        if not np.isin(functions, STEEP).any() or len(self._columns) > MOST_COLUMNS:
             return cost
         path = MeanPath(graph, self._terms, check)
         inverse = self._terms.forms[functions == Function.INVERSE]  # each of which is a helper

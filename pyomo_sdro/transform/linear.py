@@ -197,7 +197,8 @@ class Walker(StreamBasedExpressionVisitor):
             names = list(dict.fromkeys(self.variables[key].name for part in parts for key in part.terms))
             raise UnsupportedError(
                 f"{self._owner.name} is not linear in {listing(names)}: it holds {_short(node)}. Fix one of the "
-                "variables, or write it in linear form."
+                "variables, or write it in linear form. A variable can stand for a convex term, if a Constraint keeps "
+                "it above that term."
             )
         squared = isinstance(node, numeric.PowExpression) and parts[1] == Linear(2.0, {})
         if squared or isinstance(node, numeric.ProductExpression):

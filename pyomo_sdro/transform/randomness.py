@@ -1,12 +1,13 @@
 """From random variables, a tree or chain, measures and sets to the laws and nodes of a policy graph."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_sdro.common.arrays import IntArray
+from pyomo_sdro.ambiguity.bounded import Bounded
+from pyomo_sdro.common.arrays import Array, IntArray
 from pyomo_sdro.common.checks import is_number
 from pyomo_sdro.distributions.joint import Joint
 from pyomo_sdro.distributions.law import FiniteLaw
@@ -29,7 +30,7 @@ from pyomo_sdro.modeling.sets import AmbiguitySet
 from pyomo_sdro.modeling.units import in_units_of
 from pyomo_sdro.processes.records import Kept
 from pyomo_sdro.reductions.lags import suffixed
-from pyomo_sdro.transform.convex.supports import Support, of_law, of_nodes
+from pyomo_sdro.transform.convex.supports import ANY, Support, of_law, of_nodes, widened
 from pyomo_sdro.transform.dated_stages import warn_if_misdated
 from pyomo_sdro.transform.histories import Lagging, columns_of, require_use
 from pyomo_sdro.transform.layout import OUTSIDE, Layout
@@ -156,19 +157,30 @@ class Randomness:
         """The values that a random value can take, or None if they are not known."""
         place, _ = self._layout.random_place(self._layout.random_values[number], None)
         if place not in self._supports:
-            supports = [] if self._leaves_its_outcomes(place) else self._supports_in(place)
-            self._supports[place] = {each: support for support in supports for each in support.columns}
+            cycle = self._layout.cycle
+            may_be_renewed = cycle is not None and place < cycle.start
+            supports = [] if may_be_renewed else self._supports_in(place)
+            by_number = {each: support for support in supports for each in support.columns}
+            for positions, points in self._points_beyond_outcomes(place):
+                by_number = widened(by_number, self._layout.first_random[place] + positions, points)
+            self._supports[place] = by_number
         return self._supports[place].get(number)
 
-    def _leaves_its_outcomes(self, place: int) -> bool:
-        """Whether a set, a region or the return of a cycle can give a stage values that its distributions do not."""
+    def _points_beyond_outcomes(self, place: int) -> Iterator[tuple[IntArray, Array]]:
+        """Positions to which a region or a set can give further values, and points that span those."""
+        stage = self.stages[place]
         cycle = self._layout.cycle
-        if self.stages[place].regions or (cycle is not None and place < cycle.start):
-            return True
+        yield from ((each.positions, each.region.outer_ends) for each in stage.regions)
+        everywhere = np.arange(len(stage.value_names))
         parents = [*self._layers[place - 1], *(self._layers[-1] if cycle is not None and place == cycle.start else ())]
-        distinct = {id(parent.ambiguity): parent for parent in parents}
-        sets = (self._criterion(parent, place, 1).ambiguity for parent in distinct.values())
-        return any(each is not None and (each.searched or each.extra_points is not None) for each in sets)
+        for parent in {id(parent.ambiguity): parent for parent in parents}.values():
+            ambiguity = self._criterion(parent, place, 1).ambiguity
+            if isinstance(ambiguity, Bounded) and ambiguity.searched and ambiguity.bounds is not None:
+                yield everywhere, ambiguity.domain(len(everywhere)).outer_ends
+            elif ambiguity is not None and ambiguity.searched:
+                yield everywhere, np.outer(ANY, np.ones(len(everywhere)))
+            if ambiguity is not None and ambiguity.extra_points is not None:
+                yield everywhere, ambiguity.extra_points
 
     def _supports_in(self, place: int) -> list[Support]:
         stage = self.stages[place]

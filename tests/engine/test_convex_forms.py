@@ -131,9 +131,14 @@ def queue(capacity=DEMANDS):
 def test_a_sign_may_follow_from_several_constraints_and_a_support():
     assert solve("lshaped", queue()).objective == pytest.approx(4 - np.mean(DEMANDS), rel=1e-4)
     sdro.decompose(queue(stats.lognorm(1)))
+    robust = queue()
+    robust.doubt = sdro.Wasserstein(0.5, bounds=(3, 9))
+    assert solve("lshaped", robust).objective == pytest.approx(4.5 - np.mean(DEMANDS), rel=1e-4)
     searched = queue()
     searched.doubt = sdro.Wasserstein(0.1, bounds=(-1, 9))
-    for model in (queue(stats.norm(6, 1)), searched):
+    by_chance = queue()
+    by_chance.react.mostly = sdro.ChanceConstraint(by_chance.react.room, 0.6)
+    for model in (queue(stats.norm(6, 1)), searched, by_chance):
         with pytest.raises(sdro.UnsupportedError, match="denominator may be negative"):
             sdro.decompose(model)
 

@@ -77,7 +77,7 @@ class WideCuts(Refinement):
             return result
         self._iterations += 1
         discount = min(node.discount for node in self.model.graph.nodes)
-        rounds = _LONGER / (1 - discount) + _FURTHER_ROUNDS if discount < 1 else 1
+        rounds = int(_LONGER / (1 - discount)) + _FURTHER_ROUNDS if discount < 1 else 1
         returns = int(self._passes.sampler.rng.integers(rounds))
         choose = partial(self._tilted, next(self._tilts))
         _root, *path = self._passes.follow(ROOT, NO_STATE, choose, returns).trial_points

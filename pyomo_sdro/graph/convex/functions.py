@@ -25,6 +25,7 @@ class Function(IntEnum):
 ON_HALF_LINE = (Function.ROOT, Function.INVERSE, Function.NEGATIVE_LOG, Function.ENTROPY)  # defined only for r >= 0
 INFINITE_AT_ZERO = (Function.INVERSE, Function.NEGATIVE_LOG)
 NONNEGATIVE = (Function.POWER, Function.INVERSE, Function.EXP, Function.NORM)
+STEEP = (Function.INVERSE, Function.EXP)  # change by many orders of magnitude over an ordinary range
 SUBLINEAR = (Function.ROOT, Function.NEGATIVE_LOG)  # fall without limit, but more slowly than any line
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
+from pyomo_sdro.modeling.constraints import AcrossOutcomes, ChanceConstraint
 from pyomo_sdro.transform.layout import Layout
 from pyomo_sdro.transform.linear import Linear, Walker, total
 from pyomo_sdro.transform.ownership import sides
@@ -40,10 +41,14 @@ class Premises:
         return absent if form.terms else form.constant
 
     def inequalities(self) -> Iterator[Linear]:
-        """Each form that a linear constraint or a random bound holds at zero or above."""
-        for place in range(len(self._layout.stages) + 1):
+        """Each form that a linear constraint or a random bound holds at zero or above in every outcome."""
+        places = range(len(self._layout.stages) + 1)
+        across = [each for place in places for each in self._layout.components(place, AcrossOutcomes)]
+        may_fail = {id(member) for each in across if isinstance(each, ChanceConstraint) for member in each.members()}
+        for place in places:
             for constraint in self._layout.data(place, pyo.Constraint):
-                yield from self._of_constraint(constraint)
+                if id(constraint) not in may_fail:
+                    yield from self._of_constraint(constraint)
         for key in list(self._used | self._walker.variables):
             for bound, sign in zip(self.bounds(key) or (), (1.0, -1.0), strict=True):
                 if isinstance(bound, Polynomial):

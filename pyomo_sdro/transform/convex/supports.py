@@ -47,6 +47,15 @@ def of_nodes(numbers: IntArray, nodes: list[NodeValues]) -> Support:
     return Support({number: at for at, number in enumerate(numbers.tolist())}, np.vstack(points), listed)
 
 
+def widened(supports: dict[int, Support], numbers: IntArray, points: Array) -> dict[int, Support]:
+    """The supports by number, where these numbers can also take the values of these points, and all between."""
+    wider = dict(supports)
+    for number, values in zip(numbers.tolist(), points.T, strict=True):
+        if (own := supports.get(number)) is not None:
+            wider[number] = Support({number: 0}, np.append(own.points[:, own.columns[number]], values)[:, None], False)
+    return wider
+
+
 class Supports:
     """`support_of` gives the support that holds the random value with a number, or None if that may be anything."""
 
