@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.tee import capture_output
 from scipy import sparse
 
 import pyomo_sdro as sdro
 from benchmarks.choice import gap_of, load_branch_and_bound
 from benchmarks.measure import Table, solve
+from pyomo_sdro.common.arrays import Array, distinct_rows
 from pyomo_sdro.engine.control.run import relative_gap
 from pyomo_sdro.engine.hedging.scenarios import Scenarios
 from pyomo_sdro.engine.hedging.tree import Tree
 
-SECONDS = 8
+SECONDS = 6
 
 # For mpi-sppy: the penalty, as a multiple of each variable's cost, and the gap of a scenario's MIP.
 THEIR_TUNING = {"sslp_5_25_50": (0.1, 1e-4), "dcap332_200": (1.0, 1e-4), "smkp_1": (1.0, 1e-2)}
@@ -76,7 +78,8 @@ def _plain_model(scenarios: Scenarios, number: int) -> pyo.ConcreteModel:
 def _by_mpi_sppy(model: pyo.ConcreteModel, penalty: float, mip_gap: float, seconds: float) -> Ended:
     """It looks at its time limit between iterations. Its bound and its decision's cost are found afterwards, untimed.
 
-    Those are the Lagrangian bound of its last multipliers, and the cost of the decision nearest to the consensus.
+    That stands for two spokes on cores of their own. One takes the Lagrangian bound of the last multipliers, and the
+    other values the scenarios' decisions for as long as the time limit.
     """
     from mpisppy.extensions.coeff_rho import CoeffRho
     from mpisppy.opt.ph import PH
@@ -109,12 +112,30 @@ def _by_mpi_sppy(model: pyo.ConcreteModel, penalty: float, mip_gap: float, secon
     spent = time.perf_counter() - started
 
     decisions = np.array([[variable.value for variable in m.first.values()] for m in models.values()])
-    nearest = decisions[np.abs(decisions - tree.probabilities @ decisions).sum(axis=1).argmin()]
     bound = max(first_bound, method.post_solve_bound(for_highs))
+    cost = _best_cost(method, _candidates(decisions, tree.probabilities), max(mip_gap / 5, 1e-4), seconds)
+    return Ended(spent, method._PHIter, bound, cost)
+
+
+def _candidates(decisions: Array, probabilities: Array) -> Array:
+    """The decision nearest to the consensus, the most that any scenario wants, and then all other decisions."""
+    by_distance = decisions[np.argsort(np.abs(decisions - probabilities @ decisions).sum(axis=1))]
+    candidates = np.insert(by_distance, 1, decisions.max(axis=0), axis=0)
+    return candidates[distinct_rows(candidates.round(6))[0]]
+
+
+def _best_cost(method: Any, candidates: Array, mip_gap: float, seconds: float) -> float:
+    """Value one first decision after the other until the time is up."""
     method.disable_W_and_prox()
-    method._fix_nonants({"ROOT": nearest})
-    method.solve_loop({"mip_rel_gap": 1e-4})
-    return Ended(spent, method._PHIter, bound, method.Eobjective())
+    deadline = time.perf_counter() + seconds
+    best = np.inf
+    for decision in candidates:
+        method._fix_nonants({"ROOT": decision})
+        method.solve_loop({"mip_rel_gap": mip_gap})
+        best = min(best, method.Eobjective())
+        if time.perf_counter() > deadline:
+            break
+    return best
 
 
 def _row(name: str, side: str, ended: Ended) -> dict[str, object]:
@@ -142,6 +163,6 @@ def beside_mpi_sppy(folder: Path) -> Table:
         model = _read(folder, name)
         ours = solve("ph", model, time_limit=SECONDS)
         yield _row(name, "ph", Ended(ours.seconds, ours.iterations, ours.bound, ours.objective))
-        with contextlib.redirect_stdout(io.StringIO()):
+        with capture_output(capture_fd=True):  # HiGHS writes past Python's streams
             theirs = _by_mpi_sppy(model, *tuning, SECONDS)
         yield _row(name, "mpi-sppy", theirs)
