@@ -1,6 +1,6 @@
 """One stage as sparse arrays."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property, lru_cache
@@ -11,6 +11,7 @@ from scipy import sparse
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
 from pyomo_sdro.distributions.law import Law
 from pyomo_sdro.errors import DataError, UnsupportedError
+from pyomo_sdro.graph.convex.functions import STEEP
 from pyomo_sdro.graph.convex.terms import ConvexTerms
 from pyomo_sdro.graph.formula import Formulas
 
@@ -222,3 +223,13 @@ class StageProblem:
         for kind, variables in ((Kind.COST, decisions), (Kind.STATE_COST, states)):
             total += (values[:, of[kind]] * variables[:, column[of[kind]]]).sum(axis=1)
         return total + values[:, of[Kind.CONSTANT]].sum(axis=1)
+
+
+def is_steep_utility(stages: Sequence[StageProblem]) -> bool:
+    """Whether negative powers and exponentials are all the costs that there are."""
+    for stage in stages:
+        terms = stage.convex
+        priced = np.append(np.flatnonzero(stage.cost), stage.entries.column[stage.entries.of[Kind.COST]])
+        if len(priced) and not (terms and np.isin(priced, terms.columns[np.isin(terms.functions, STEEP)]).all()):
+            return False
+    return any(stage.convex for stage in stages)

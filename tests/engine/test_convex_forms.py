@@ -116,6 +116,15 @@ def test_a_near_miss_is_refused(cost, words):
         sdro.decompose(staged(cost, None))
 
 
+@pytest.mark.parametrize("solver", ["extensive", "lshaped"])
+def test_a_cone_that_may_fail_by_chance(solver):
+    limit = LIMITS["random cone"]
+    m = staged(COSTS["delay"], limit)
+    m.react.mostly = sdro.ChanceConstraint(m.react.limit, 0.6)
+    best = min(optimum(COSTS["delay"], lambda *at, free=free: -1 if at[-1] == free else limit(*at)) for free in DEMANDS)
+    assert solve(solver, m).objective == pytest.approx(best, rel=2e-4)
+
+
 def queue(capacity=DEMANDS):
     """Two flows share a server, and only constraints keep their sum below its capacity."""
     m = pyo.ConcreteModel()

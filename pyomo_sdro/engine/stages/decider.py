@@ -19,8 +19,7 @@ from pyomo_sdro.engine.stages.stage_data import Realisations
 from pyomo_sdro.engine.stages.stage_solver import StageSolutions, StageSolver
 from pyomo_sdro.engine.stages.value_model import ValueModel
 from pyomo_sdro.errors import NumericalError
-from pyomo_sdro.graph.convex.functions import STEEP
-from pyomo_sdro.graph.stage import Kind, StageProblem
+from pyomo_sdro.graph.stage import StageProblem, is_steep_utility
 
 _FAR = 1e4  # times the data's magnitude. A bound beyond it stands for none.
 _OTHER_VARIABLES = 0.2  # their tie-breaking cost, as a share of a state's
@@ -62,16 +61,6 @@ def _has_same_rays(pattern: Pattern) -> bool:
     return not (len(pattern.cost_columns) or len(pattern.entry_rows))
 
 
-def _is_steep_utility(stages: tuple[StageProblem, ...]) -> bool:
-    """Whether negative powers and exponentials are all the costs that there are."""
-    for stage in stages:
-        terms = stage.convex
-        priced = np.append(np.flatnonzero(stage.cost), stage.entries.column[stage.entries.of[Kind.COST]])
-        if len(priced) and not (terms and np.isin(priced, terms.columns[np.isin(terms.functions, STEEP)]).all()):
-            return False
-    return any(stage.convex for stage in stages)
-
-
 class _TieBreaker(NamedTuple):
     """A node's solver with tie-breaking costs."""
 
@@ -88,7 +77,7 @@ class Decider:
         self.model = model
         self.breaks_ties = True  # may be turned off where the decisions are kept in a plan
         self._far = _FAR * model.magnitude
-        self._tie_cost = TIE_BREAK * (_BESIDE_UTILITIES if _is_steep_utility(model.graph.stages) else 1.0)
+        self._tie_cost = TIE_BREAK * (_BESIDE_UTILITIES if is_steep_utility(model.graph.stages) else 1.0)
         self._preferences: dict[int, _Preferences] = {}
         self._by_cuts: dict[int, _TieBreaker] = {}
         self._towards_bounds: dict[int, _TieBreaker] = {}

@@ -21,6 +21,7 @@ from pyomo_sdro.engine.stages.value_model import NO_STATE
 from pyomo_sdro.engine.traversal.walk import TrialPoint
 from pyomo_sdro.graph.convex.functions import Function
 from pyomo_sdro.graph.policy_graph import ROOT, PolicyGraph
+from pyomo_sdro.graph.stage import Kind, is_steep_utility
 
 _UTILITIES = (Function.ROOT, Function.INVERSE, Function.EXP, Function.NEGATIVE_LOG)
 _MOST_STATES = 5  # of a stage. In more dimensions, cuts cannot cover a range.
@@ -57,6 +58,10 @@ class WideCuts(Refinement):
     def applies(graph: PolicyGraph) -> bool:
         stages = graph.stages
         if not any(np.isin(stage.convex.functions, _UTILITIES).any() for stage in stages):
+            return False
+        # Where randomness only adds to the states, sampling meets their range, unless the utility is steep.
+        compounds = any(len(stage.entries.of[Kind.TECHNOLOGY]) for stage in stages)
+        if not (compounds or is_steep_utility(stages)):
             return False
         if graph.constraints or any(stage.integer.any() or len(stage.state) > _MOST_STATES for stage in stages):
             return False
