@@ -13,6 +13,9 @@ from pyomo_sdro.errors import TooLargeError
 WORK_PER_NUMBER = 2e-6
 LINEAR_UP_TO = 100_000  # numbers
 GROWTH = 0.25  # the exponent by which the work on a larger program grows faster than its size
+# The same, if this share of the numbers ties the last stage to its states. Those dense columns fill the factors in.
+LINKED_GROWTH = 0.75
+LINKED_SHARE = 0.5
 INTEGER_FACTOR = 10
 
 # Where `sdro` takes one program without a race.
@@ -48,7 +51,9 @@ def _keep(solver: ExtensiveSolver, solved: Solved, found: Findings) -> None:
 def least_work(request: Request) -> float:
     """The counted work that a program of this size takes if it is an easy one."""
     numbers = count_numbers(request.solved)
-    work = WORK_PER_NUMBER * numbers * max(numbers / LINEAR_UP_TO, 1) ** GROWTH
+    linking = request.graph.stages[-1].technology.nnz * request.scenarios
+    growth = LINKED_GROWTH if linking > LINKED_SHARE * numbers else GROWTH
+    work = WORK_PER_NUMBER * numbers * max(numbers / LINEAR_UP_TO, 1) ** growth
     return work * INTEGER_FACTOR if request.integers() else work
 
 

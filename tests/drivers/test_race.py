@@ -121,3 +121,11 @@ def test_off_its_plan_it_decides_as_well_as_a_program_for_each_situation(build, 
 )
 def test_drsd_is_picked_for_many_large_recourse_programs_and_many_states(plants, shops, outcomes, picked):
     assert solve("sdro", shapes.transport(plants, shops, outcomes), iteration_limit=1).solver_name == picked
+
+
+def test_a_wide_first_stage_with_many_outcomes_ends_before_one_program_would_start(monkeypatch):
+    monkeypatch.setattr(extensive, "WORK_PER_NUMBER", extensive.WORK_PER_NUMBER / 20)
+    monkeypatch.setattr(extensive, "LINEAR_UP_TO", 1000)
+    monkeypatch.setattr(race, "FREE_WORK", 0.0)
+    monkeypatch.setattr(race._Runner, "advance", None)
+    assert solve("sdro", shapes.capacity_plan(10, 100)).solver_name == "lshaped"
