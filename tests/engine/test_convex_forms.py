@@ -1,5 +1,7 @@
 """Convex terms as users spell them, against SciPy's SLSQP on the same formulas."""
 
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -12,6 +14,7 @@ import pyomo_sdro as sdro
 from tests.models import solve
 
 DEMANDS = (5.0, 6.0, 8.0)
+SIZES = (1, 1e-4, 1e6)  # of the variables
 X, Y, Z = (0, 3), (0, 4), (-2, 2)  # the bounds. Only x is decided before the random d is known.
 
 COSTS = {
@@ -34,6 +37,8 @@ COSTS = {
     "risk aversion of two": lambda x, y, z, d: 1.5 * x + (d * x / 5 + 3 - x) ** -1 * 20 + y**2,
     "soft maximum": lambda x, y, z, d: d * log(d * exp(y - x) + 2**z + 3),
     "multiplied-out norm": lambda x, y, z, d: 3 * sqrt(y * y - 2 * d * y / 3 + d**2 / 9 + x**2 - 2 * x * z + z * z + 1),
+    "waiting line": lambda x, y, z, d: 9 * y**2 / (d * (d - y)) - 1 / (x - 3.5),
+    "likelihood": lambda x, y, z, d: -3 * log(1 / (1 + exp(y - d - z))) + pyo.cosh(z - x),
     "random root": lambda x, y, z, d: (d * (x**2 + (y - z) ** 2)) ** 0.5 + sqrt(d * y) * y,
 }
 
@@ -86,12 +91,12 @@ def check(cost, limit, size):
     assert [results.bound, results.objective] == pytest.approx([optimum(cost, limit)] * 2, rel=1e-5)
 
 
-@pytest.mark.parametrize(("name", "size"), list(zip(COSTS, [1, 1e-4, 1e6] * 7, strict=False)))
+@pytest.mark.parametrize(("name", "size"), list(zip(COSTS, itertools.cycle(SIZES))))
 def test_a_cost(name, size):
     check(COSTS[name], None, size)
 
 
-@pytest.mark.parametrize(("name", "size"), list(zip(LIMITS, [1, 1e-4, 1e6] * 3, strict=False)))
+@pytest.mark.parametrize(("name", "size"), list(zip(LIMITS, itertools.cycle(SIZES))))
 def test_a_constraint(name, size):
     check(None, LIMITS[name], size)
 

@@ -48,6 +48,9 @@ def _factors(form: Linear, exponent: float, nodes: Nodes, signs: Signs) -> tuple
     unsplit = 1.0, [Factor(form, exponent, not whole)]
     if not form.terms:
         return power_of(form.constant, exponent), []
+    needs_sign = whole and (exponent < 0 or (exponent > 1 and exponent % 2 == 1))
+    if needs_sign and nodes.keys().isdisjoint(form.terms) and _is_negative(form, signs):
+        return (-1.0) ** exponent, [Factor(form.times(-1.0), exponent, False)]
     if len(form.terms) > 1 or form.constant != 0:
         return unsplit
     ((key, scale),) = form.terms.items()
@@ -69,6 +72,10 @@ def _factors(form: Linear, exponent: float, nodes: Nodes, signs: Signs) -> tuple
             return unsplit
     raised = [Factor(base, power * exponent, has_domain or not whole) for base, power, has_domain in factors]
     return power_of(coefficient, exponent), raised
+
+
+def _is_negative(form: Linear, signs: Signs) -> bool:
+    return not signs.is_nonnegative(form) and signs.is_nonnegative(form.times(-1.0))
 
 
 def _parts(node: Product | Call | None, nodes: Nodes, signs: Signs) -> list[tuple[Linear, float]] | None:

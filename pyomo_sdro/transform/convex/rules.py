@@ -198,6 +198,8 @@ class Rules:
             return natural if name == "log" else natural.times(1 / math.log(10))
         if (exponent := self._identities.exponent_of(Linear(0.0, {id(call): 1.0}))) is not None:
             return self._exponential(exponent, side)
+        if name == "cosh":
+            return total([self._exponential(argument.times(sign), side) for sign in (1.0, -1.0)]).times(0.5)
         if name == "abs":
             _require(side, CONVEX)
             return self._piece(Term(Function.NORM, self._magnitude(argument)))
@@ -222,10 +224,8 @@ class Rules:
         return self._piece(Term(Function.EXP, self._monotone(exponent, RISING)))
 
     def _logarithm(self, argument: Linear, side: int) -> Linear:
-        exponents = [self._identities.exponent_of(Linear(0.0, {key: 1.0})) for key in argument.terms]
-        numbers = [argument.constant, *argument.terms.values()]
-        if side == CONVEX and None not in exponents and all(self._signs.sign(each) > 0 for each in numbers):
-            return self._log_sum_exp(argument, cast(list[Linear], exponents))
+        if (softened := self._log_sum_exp(argument, side)) is not None:
+            return softened
         try:
             return self._logarithm_of_concave(argument, side)
         except (Refusal, NotConvex):  # The logarithm of a product is a sum of logarithms.
@@ -235,18 +235,24 @@ class Rules:
             parts = [Linear(logarithm(coefficient), {})]
             for factor in factors:
                 own_side = side if factor.exponent > 0 else -side
-                parts.append(self._logarithm_of_concave(self._nonnegative(factor), own_side).times(factor.exponent))
+                part = self._log_sum_exp(factor.base, own_side)
+                part = part or self._logarithm_of_concave(self._nonnegative(factor), own_side)
+                parts.append(part.times(factor.exponent))
             return total(parts)
 
     def _logarithm_of_concave(self, argument: Linear, side: int) -> Linear:
         _require(side, CONCAVE)
         return self._piece(Term(Function.NEGATIVE_LOG, self._monotone(argument, FALLING, True))).times(-1.0)
 
-    def _log_sum_exp(self, argument: Linear, exponents: list[Linear]) -> Linear:
-        """log(sum of exp(a)) <= t just where the sum of exp(a - t) is at most one."""
+    def _log_sum_exp(self, argument: Linear, side: int) -> Linear | None:
+        """log(sum of exp(a)) <= t just where the sum of exp(a - t) is at most one. None for any other argument."""
+        exponents = [self._identities.exponent_of(Linear(0.0, {key: 1.0})) for key in argument.terms]
+        numbers = [argument.constant, *argument.terms.values()]
+        if side != CONVEX or None in exponents or any(self._signs.sign(each) <= 0 for each in numbers):
+            return None
         epigraph = Epigraph("logarithm of a sum of exponentials", [])
         value = self._piece(epigraph)
-        summands = list(zip(argument.terms.values(), exponents, strict=True))
+        summands = list(zip(argument.terms.values(), cast(list[Linear], exponents), strict=True))
         summands += [(argument.constant, Linear(0.0, {}))] * (argument.constant != 0)
         parts = [Linear(-1.0, {})]
         for weight, exponent in summands:

@@ -14,7 +14,7 @@ from pyomo_sdro.backends.warm_model import OPTIMAL, TIGHTEST, Program
 from pyomo_sdro.transform.convex.premises import Premises
 from pyomo_sdro.transform.convex.supports import ANY, Range, Support, Supports, times
 from pyomo_sdro.transform.linear import Linear
-from pyomo_sdro.transform.polynomial import Monomial, Scalar, add, collect, monomials
+from pyomo_sdro.transform.polynomial import Monomial, Polynomial, Scalar, add, collect, monomials
 from pyomo_sdro.transform.running_sums import signature
 
 _ROUNDING = 1e-12  # of a sum of bounds, as a share of its terms
@@ -57,7 +57,20 @@ class Signs:
     def _by_ranges(self, form: Linear, range_of: Callable[[int], Range]) -> bool:
         least = [self._supports.range(form.constant)[0]]
         least += [times(self._supports.range(factor), range_of(key))[0] for key, factor in form.terms.items()]
-        return _reaches_zero(least, _ROUNDING)
+        return _reaches_zero(least, _ROUNDING) or self._in_each_outcome(form, range_of)
+
+    def _in_each_outcome(self, form: Linear, range_of: Callable[[int], Range]) -> bool:
+        """Random numbers that are drawn together need not all take their worst values at once."""
+        scalars = [form.constant, *form.terms.values()]
+        listed = {at: self._supports.outcomes(each) for at, each in enumerate(scalars) if isinstance(each, Polynomial)}
+        known = {at: each for at, each in listed.items() if each is not None}
+        if len(known) < max(len(listed), 2) or len({id(support) for support, _ in known.values()}) > 1:
+            return False
+        values: list[Any] = [known[at][1] if at in known else each for at, each in enumerate(scalars)]
+        numbers = np.array(np.broadcast_arrays(*values))
+        lower, upper = np.array([(1.0, 1.0), *map(range_of, form.terms)]).T[:, :, None]
+        least = numbers * np.where(numbers > 0, lower, np.where(numbers < 0, upper, 0.0))
+        return all(_reaches_zero(parts, _ROUNDING) for parts in least.T.tolist())
 
     def _declared(self, key: int) -> Range:
         if (bounds := self._premises.bounds(key)) is None:
