@@ -86,5 +86,8 @@ def certify(cost: Array, lower: Array, upper: Array, entries: Entries, values: A
 
 def rounding_at(slopes: Array, states: Array) -> Array:
     """What the intercept value - slope @ state may gain by rounding, for one slope or rows of them."""
-    rounding = ROUNDING * (np.abs(slopes).dot(np.abs(states)) if states.ndim == 1 else np.abs(slopes * states).sum(-1))
+    if states.ndim == 1 or len(states) == 1:
+        rounding = ROUNDING * np.abs(slopes).dot(np.abs(states).ravel())
+    else:
+        rounding = ROUNDING * np.abs(slopes * states).sum(axis=-1)
     return rounding * (rounding > NEGLIGIBLE)
