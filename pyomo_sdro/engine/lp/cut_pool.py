@@ -23,9 +23,9 @@ class Cuts:
 
 
 class _Selection(NamedTuple):
-    """Minorants that, at every feasible state, are as high as all of a pool's first `count` cuts."""
+    """Minorants that, at every feasible state, are as high as all of a pool's first cuts."""
 
-    count: int
+    covered: int  # how many of the pool's cuts
     intercepts: Array
     slopes: Array
 
@@ -135,8 +135,8 @@ class CutPool:
         """As `minorant_at`, for a state that the node can hand on. It skips the cuts that a selection has dropped."""
         if self._selection is None:
             return self._highest_from(0, state)
-        count, intercepts, slopes = self._selection
-        return max(float((intercepts + slopes @ state).max(initial=-np.inf)), self._highest_from(count, state))
+        covered, intercepts, slopes = self._selection
+        return max(float((intercepts + slopes @ state).max(initial=-np.inf)), self._highest_from(covered, state))
 
     def _highest_from(self, start: int, state: Array) -> float:
         plain = self._plain(start)

@@ -81,11 +81,7 @@ class TwoStage:
 
     def minorants(self) -> tuple[Array, Array]:
         """The intercepts and slopes of the cuts that bound the future cost by the state alone."""
-        pool = self.pool
-        bound_future = pool.shared[-1, : pool.count] > 0
-        without_helpers = np.diff(pool.rest_start[: pool.count + 1]) == 0
-        cuts = np.flatnonzero(bound_future & without_helpers)
-        return pool.lower[cuts], -pool.shared[:-1, cuts].T
+        return self.pool.minorants()
 
     def offer(self, found: Findings, decision: Array, weights: Weights) -> None:
         """Keep a decision whose outcomes were all solved, if it is the best so far."""
