@@ -261,3 +261,9 @@ def test_limits_and_verdicts(monkeypatch):
 def test_a_node_that_no_path_reached_is_named():
     results = parab(trader(demand=None, process=tree()), samples=2)
     assert "no path" in results.message
+
+
+def test_the_advice_on_a_proof_can_be_followed():
+    results = solve("msd", reservoir(3), weights="frequencies", prove=True, iteration_limit=5)
+    assert results.inner_bound is None and "drew its own. Use 'sddp'." in results.message
+    assert solve("sddp", reservoir(3), prove=True).inner_bound is not None
