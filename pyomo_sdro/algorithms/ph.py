@@ -63,7 +63,7 @@ def solve(problem: StagedProblem) -> None:
 def _scenario_gap(run: Run) -> float:
     """A scenario's MIP need only be solved well beside the run's own gap. Powers of two change the solver seldom."""
     gap = max(relative_gap(run.found.bound, run.found.objective), run.settings.tolerance, MIP_GAP)
-    return float(2 ** np.floor(np.log2(SCENARIO_SHARE * gap)))
+    return float(2 ** np.round(np.log2(SCENARIO_SHARE * gap)))
 
 
 def _is_closing(run: Run, first: int, patience: int, progress: float) -> bool:
