@@ -79,6 +79,7 @@ nav:
       - explanation/integer-decomposition.md
       - explanation/constraints.md
       - explanation/kernel.md
+      - explanation/interior-point.md
       - explanation/numerics.md
       - explanation/architecture.md
       - explanation/benchmarks.md

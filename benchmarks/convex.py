@@ -8,64 +8,26 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_sdro as sdro
+from benchmarks.cone_models import Feeder, Inverters
 from benchmarks.measure import Table, solve
 
+_OUTCOMES = 2000
 _PATIENCE = 15  # times our seconds, after which the peer is stopped
 
 
-class Inverters:
-    """Size the inverters of some solar sites. Each one's active and reactive power lie in a circle of that radius."""
-
-    def __init__(self, sites: int, outcomes: int) -> None:
-        rng = np.random.default_rng(0)
-        self.price = rng.uniform(8, 14, sites)
-        self.reach = rng.uniform(0.6, 1.0, sites)  # the share of a site's reactive power that arrives
-        self.sun = 10 * rng.beta(2, 2, (outcomes, 1)) * rng.uniform(0.6, 1.4, (outcomes, sites))
-        self.loads = sites * rng.uniform([4, 1], [9, 4], (outcomes, 2))  # active and reactive
-        self.tariffs = np.array([40.0, 25.0])
-
-    def model(self) -> pyo.ConcreteModel:
-        m, sites = pyo.ConcreteModel(), range(len(self.price))
-        m.build = sdro.Stage()
-        m.build.size = pyo.Var(sites, bounds=(0, 20))
-        m.build.cost = pyo.Objective(expr=sum(self.price[i] * m.build.size[i] for i in sites))
-        run = m.run = sdro.Stage()
-        run.data = sdro.RandomVar(range(len(sites) + 2), distribution=np.hstack([self.sun, self.loads]))
-        run.real = pyo.Var(sites, bounds=lambda b, i: (0, b.data[i]))
-        run.reactive = pyo.Var(sites, bounds=(0, None))
-        run.bought = pyo.Var(range(2), bounds=(0, None))
-        run.circle = pyo.Constraint(
-            sites, rule=lambda b, i: b.real[i] ** 2 + b.reactive[i] ** 2 <= m.build.size[i] ** 2
-        )
-        supplied = sum(run.real.values()), sum(self.reach[i] * run.reactive[i] for i in sites)
-        run.balance = pyo.Constraint(range(2), rule=lambda b, k: supplied[k] + b.bought[k] >= b.data[len(sites) + k])
-        run.cost = pyo.Objective(expr=sum(self.tariffs[k] * run.bought[k] for k in range(2)))
-        return m
-
-    def extensive_form(self) -> cp.Problem:
-        outcomes, sites = self.sun.shape
-        size = cp.Variable(sites, nonneg=True)
-        active, reactive = cp.Variable((outcomes, sites), nonneg=True), cp.Variable((outcomes, sites), nonneg=True)
-        bought = cp.Variable((outcomes, 2), nonneg=True)
-        constraints = [
-            size <= 20,
-            active <= self.sun,
-            cp.sum(active, axis=1) + bought[:, 0] >= self.loads[:, 0],
-            reactive @ self.reach + bought[:, 1] >= self.loads[:, 1],
-            *(cp.SOC(size[i] * np.ones(outcomes), cp.vstack([active[:, i], reactive[:, i]])) for i in range(sites)),
-        ]
-        return cp.Problem(cp.Minimize(self.price @ size + cp.sum(bought @ self.tariffs) / outcomes), constraints)
-
-
 def cones(folder: Path) -> Table:
-    for sites in (1, 5):
-        case = Inverters(sites, 2000)
-        results = solve("sdro", case.model())
+    solve("sdro", Inverters(5, 100).model())  # which loads the compiled code
+    cases = {f"{sites} inverters": Inverters(sites, _OUTCOMES) for sites in (1, 5, 20, 50)}
+    cases |= {f"feeder of {buses} lines": Feeder(buses, _OUTCOMES) for buses in (10, 30)}
+    for name, case in cases.items():
+        runs = sorted((solve("sdro", case.model()) for _ in range(3)), key=lambda results: results.seconds)
+        results = runs[1]
         peer = case.extensive_form()
-        peer.solve(solver=cp.CLARABEL)
+        peer.solve(solver=cp.CLARABEL, max_threads=1)
         theirs = peer.solver_stats.solve_time  # without cvxpy's own work
         yield {
-            "cones an outcome": sites,
+            "model": name,
+            "passes": len(results.history),
             "ours": f"{results.seconds:.2f} s",
             "Clarabel": f"{theirs:.1f} s",
             "ratio": f"{theirs / results.seconds:.1f}",
@@ -180,7 +142,11 @@ def tracking(products: int) -> pyo.ConcreteModel:
 
 
 def many_squares(folder: Path) -> Table:
-    for products in (5, 20):
-        results = solve("sddp", tracking(products), iteration_limit=3, precision=0.5)
-        last = results.history.iloc[-1]
-        yield {"squares a stage": 2 * products, "a solve": f"{1e3 * last.seconds / last.lp_solves:.2f} ms"}
+    for products in (1, 5, 20, 50):
+        solve("sddp", tracking(products), iteration_limit=2, precision=0.5)  # which loads the compiled code
+        last = solve("sddp", tracking(products), iteration_limit=100, precision=0.5).history.iloc[-1]
+        yield {
+            "squares a stage": 2 * products,
+            "100 iterations": f"{last.seconds:.2f} s",
+            "a solve": f"{1e3 * last.seconds / last.lp_solves:.2f} ms",
+        }

@@ -7,7 +7,7 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-_COMPILER_FILES = ("records.py", "numba_internals.py")  # which decide how any function is translated
+_COMPILER_FILES = ("records.py", "lanes.py", "numba_internals.py")  # which decide how any function is translated
 
 
 def cache_key(function: Callable[..., Any]) -> str:

@@ -10,15 +10,18 @@ Most of this is Numba's documented extension interface. Three things are not:
 
 import contextlib
 import functools
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import extending, types
-from numba.core.typing.templates import AttributeTemplate
+from numba.core.cgutils import get_or_insert_function
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 
-from pyomo_sdro.common import records
+from pyomo_sdro.common import lanes, records
 from pyomo_sdro.common.compiled import CompiledFunction
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -77,7 +80,6 @@ def register_routine(function: Callable[..., Any]) -> None:
     calls deep is compiled six times.
     """
     from numba.core import codegen, compiler, registry
-    from numba.core.typing.templates import AbstractTemplate, infer_global
 
     class UnassembledLibrary(codegen.JITCodeLibrary):
         """Should Numba rename these steps, compiling takes longer and gives the same code."""
@@ -120,6 +122,133 @@ def _widened(argument_type: Any) -> Any:
     return types.int64 if isinstance(argument_type, types.Integer) else types.unliteral(argument_type)
 
 
+# Lanes
+
+
+class _LanesType(types.Type):
+    pass
+
+
+class _LaneArrayType(types.Type):
+    pass
+
+
+_LANES = _LanesType("pyomo_sdro.Lanes")
+_LANE_ARRAY = _LaneArrayType("pyomo_sdro.LaneArray")
+_VECTOR = ir.VectorType(ir.DoubleType(), lanes.LANES)
+_ALIGNMENT = 8  # bytes. NumPy promises no more.
+_FUSED = ("contract",)  # a product and a sum may be one instruction
+
+
+@extending.register_model(_LanesType)
+class _LanesModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes_type: Any) -> None:
+        super().__init__(manager, lanes_type, _VECTOR)
+
+
+@extending.register_model(_LaneArrayType)
+class _LaneArrayModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, array_type: Any) -> None:
+        super().__init__(manager, array_type, _VECTOR.as_pointer())
+
+
+def _as_vector(context: Any, builder: Any, value: Any, value_type: Any) -> Any:
+    if value_type == _LANES:
+        return value
+    number = context.cast(builder, value, value_type, types.float64)
+    vector = ir.Constant(_VECTOR, ir.Undefined)
+    for lane in range(lanes.LANES):
+        vector = builder.insert_element(vector, number, _WORD(lane))
+    return vector
+
+
+def _on_lanes(function: Callable[..., Any], count: int, build: Callable[..., Any], result: Any = _LANES) -> None:
+    """Translate a function of so many lanes or numbers. Python's own keep their meaning where all are numbers."""
+    is_ours = function.__module__ == lanes.__name__
+
+    class Signature(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+            fits = all(each == _LANES or isinstance(each, types.Number) for each in arguments)
+            return result(*arguments) if fits and (is_ours or _LANES in arguments) else None
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return build(builder, *(_as_vector(context, builder, value, kind) for value, kind in pairs))
+
+    infer_global(function, types.Function(Signature))
+    for kinds in itertools.product((_LanesType, types.Number), repeat=count):
+        if is_ours or _LanesType in kinds:
+            extending.lower_builtin(function, *kinds)(lower)
+
+
+def _instruction(name: str) -> Callable[..., Any]:
+    return lambda builder, *vectors: getattr(builder, name)(*vectors, flags=_FUSED)
+
+
+def _intrinsic(name: str) -> Callable[..., Any]:
+    def build(builder: Any, vector: Any) -> Any:
+        signature = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(
+            get_or_insert_function(builder.module, signature, f"llvm.{name}.v{lanes.LANES}f64"), [vector]
+        )
+
+    return build
+
+
+def _if_below(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+
+def _total(builder: Any, vector: Any) -> Any:
+    return functools.reduce(builder.fadd, [builder.extract_element(vector, _WORD(lane)) for lane in range(lanes.LANES)])
+
+
+for _operation, _in_place, _name in (
+    (operator.add, operator.iadd, "fadd"),
+    (operator.sub, operator.isub, "fsub"),
+    (operator.mul, operator.imul, "fmul"),
+    (operator.truediv, operator.itruediv, "fdiv"),
+):
+    _on_lanes(_operation, 2, _instruction(_name))
+    _on_lanes(_in_place, 2, _instruction(_name))
+_on_lanes(operator.neg, 1, _instruction("fneg"))
+_on_lanes(abs, 1, _intrinsic("fabs"))
+_on_lanes(lanes.root, 1, _intrinsic("sqrt"))
+_on_lanes(lanes.exp, 1, _intrinsic("exp"))
+_on_lanes(lanes.log, 1, _intrinsic("log"))
+_on_lanes(lanes.spread, 1, lambda builder, vector: vector)
+_on_lanes(lanes.if_below, 4, _if_below)
+_on_lanes(lanes.least, 2, lambda builder, first, second: _if_below(builder, first, second, first, second))
+_on_lanes(lanes.most, 2, lambda builder, first, second: _if_below(builder, second, first, first, second))
+_on_lanes(lanes.total, 1, _total, types.float64)
+
+
+@extending.type_callable(operator.getitem)
+def _type_row(context: Any) -> Any:
+    return lambda array, row: _LANES if array == _LANE_ARRAY else None
+
+
+@extending.type_callable(operator.setitem)
+def _type_new_row(context: Any) -> Any:
+    return lambda array, row, value: types.none if array == _LANE_ARRAY else None
+
+
+@extending.lower_builtin(operator.getitem, _LaneArrayType, types.Integer)
+def _read_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array, row = arguments
+    return builder.load(builder.gep(array, [row], inbounds=True), align=_ALIGNMENT)
+
+
+@extending.lower_builtin(operator.setitem, _LaneArrayType, types.Integer, types.Any)
+def _write_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array, row, value = arguments
+    vector = _as_vector(context, builder, value, signature.args[2])
+    builder.store(vector, builder.gep(array, [row], inbounds=True), align=_ALIGNMENT)
+    return context.get_dummy_value()
+
+
 # Records
 
 
@@ -128,7 +257,8 @@ class _RecordType(types.Type):
         self.fields = {}
         for name, field in kind.fields.items():
             number_type = numba.from_dtype(field.dtype)
-            self.fields[name] = types.CPointer(number_type) if field.is_array else number_type
+            array_type = _LANE_ARRAY if field.has_lanes else types.CPointer(number_type)
+            self.fields[name] = array_type if field.is_array else number_type
         super().__init__(f"pyomo_sdro.{kind.__name__}")
 
 
@@ -165,7 +295,7 @@ def _address_of_field(builder: Any, record_type: _RecordType, memory: Any, name:
 def _read_field(context: Any, builder: Any, record_type: _RecordType, memory: Any, name: str) -> Any:
     word = builder.load(_address_of_field(builder, record_type, memory, name))
     wanted = context.get_value_type(record_type.fields[name])
-    if not isinstance(record_type.fields[name], types.CPointer):
+    if not isinstance(record_type.fields[name], types.CPointer | _LaneArrayType):
         return builder.bitcast(word, wanted)
     word.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops read an offset only once
     return builder.bitcast(builder.gep(memory, [word], inbounds=True), wanted)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_sdro.common.arrays import Array, IntArray
+from pyomo_sdro.common.lanes import LANES, LaneArray
 
 Indices = NDArray[np.int32]  # twice as many fit into the processor's cache
 Flat = TypeVar("Flat", Array, IntArray, Indices)
@@ -24,6 +25,7 @@ _BYTES_IN_WORD = 8
 class Field(NamedTuple):
     dtype: np.dtype
     is_array: bool
+    has_lanes: bool = False
 
 
 _FIELDS: dict[Any, Field] = {
@@ -32,12 +34,13 @@ _FIELDS: dict[Any, Field] = {
     IntArray: Field(np.dtype(np.int64), True),
     Indices: Field(np.dtype(np.int32), True),
     Array: Field(np.dtype(np.float64), True),
+    LaneArray: Field(np.dtype(np.float64), True, has_lanes=True),
 }
 new_openers: list[tuple[type["Record"], Callable[[IntArray], Any]]] = []  # that Numba has yet to be told of
 
 
 class Record:
-    """A subclass annotates its fields as int, float, IntArray, Indices or Array.
+    """A subclass annotates its fields as int, float, IntArray, Indices, Array or LaneArray.
 
     The memory starts with a word for each field, which holds a number itself and an array's offset. Then come the
     arrays' lengths, and the arrays. It holds no address, so it can be copied.
@@ -70,7 +73,7 @@ class Record:
         record.memory[count : 2 * count] = lengths
         for name, given in contents.items():
             if isinstance(given, np.ndarray):
-                getattr(record, name)[:] = given.ravel()
+                getattr(record, name).reshape(-1)[:] = given.ravel()
             elif not isinstance(given, tuple):
                 setattr(record, name, given)
         return record
@@ -80,12 +83,27 @@ class Record:
         other.memory = self.memory.copy()
         return other
 
+    def aligned(self) -> Self:
+        """A copy whose memory ends on a line of the processor's cache, so that no lanes at its end straddle two."""
+        words = len(self.memory)
+        room = np.empty(words + LANES, dtype=np.int64)
+        skipped = -(room.ctypes.data // _BYTES_IN_WORD + words) % LANES
+        other = type(self)()
+        other.memory = room[skipped : skipped + words]
+        other.memory[:] = self.memory
+        return other
+
+    def offset(self, name: str) -> int:
+        """The word of the memory at which an array starts."""
+        return int(self.memory[list(self.fields).index(name)])
+
 
 def _accessor(field: Field, number: int, field_count: int) -> property:
     def read_array(record: Record) -> Any:
         offset = record.memory[number]
         length = record.memory[field_count + number]
-        return record.memory[offset:].view(field.dtype)[:length]
+        array = record.memory[offset:].view(field.dtype)[:length]
+        return array.reshape(-1, LANES) if field.has_lanes else array
 
     def read_number(record: Record) -> Any:
         return record.memory.view(field.dtype)[number].item()

@@ -29,6 +29,7 @@ KERNEL_PIVOT = Price(1e-6, 5e-9)  # rows and columns
 ACTIVE_SET_RUN = Price(3e-4, 1e-8)  # entries of the dense matrices
 ACTIVE_SET_ITERATION = Price(0.0, 4e-10)  # the same
 INTERIOR_POINT_ITERATION = Price(5e-5, 2e-7)  # coefficients
+GROUP_ITERATION = Price(1e-6, 1e-9)  # of the compiled interior point method, on eight outcomes. Multiplications.
 CVXPY_SOLVE = Price(1e-2)
 ARRAY_PASS = Price(1e-4, 2e-9)  # numbers read
 

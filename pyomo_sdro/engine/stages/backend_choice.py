@@ -1,14 +1,14 @@
 """Which backends a job uses. The model and the options decide, not the clock, so a seed gives one result everywhere."""
 
 from pyomo_sdro.engine.control.settings import Settings
-from pyomo_sdro.engine.lp.backend import Backends, KernelBackend
+from pyomo_sdro.engine.lp.backend import Backends, InteriorBackend, KernelBackend
 from pyomo_sdro.engine.lp.mip.solver import BranchAndBoundBackend
 from pyomo_sdro.engine.lp.stored_bases import StoredBasesBackend, is_tiny
 from pyomo_sdro.graph.outcomes import tree_sizes
 from pyomo_sdro.graph.policy_graph import PolicyGraph
 from pyomo_sdro.graph.stage import Kind, StageProblem
 
-_COMPILED = (KernelBackend(), BranchAndBoundBackend())
+_COMPILED = (InteriorBackend(), KernelBackend(), BranchAndBoundBackend())
 _STORED_BASES = Backends(StoredBasesBackend())
 
 _LEAST_HISTORIES = 30  # Below this, loading compiled code or storing bases costs more than it saves.

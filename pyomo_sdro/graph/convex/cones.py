@@ -24,9 +24,7 @@ class ConicForm:
         order = np.argsort(kinds, kind="stable")
         terms = terms[order]
         blocks = blocks[order]
-        # Where a term has no second form, v is a constant.
-        self._sides = (blocks[:, :, _V] * ~(terms.has_second | terms.is_norm)[:, None]).ravel()
-        blocks[~terms.has_second, :, _V] = 0.0
+        self._sides = _take_constants(terms, blocks).ravel()
         places = np.column_stack([terms.columns, terms.forms, terms.second_forms])
         term, row, argument = np.nonzero(blocks)
         entries = -blocks[term, row, argument], (3 * term + row, places[term, argument])
@@ -72,7 +70,31 @@ class ConicForm:
             tolerance=_TOLERANCE,
             iteration_limit=_ITERATIONS,
         )
-        return solution, np.bincount(places, -size * signs * solution.duals[: len(places)], len(lower)).astype(float)
+        solution = solution._replace(duals=size * solution.duals)
+        return solution, np.bincount(places, -signs * solution.duals[: len(places)], len(lower)).astype(float)
+
+    def planes(self, duals: Array) -> tuple[sparse.csr_array, Array]:
+        """From a solution's duals, a row for each cone, as matrix @ x >= lower, that every point of the cone meets.
+
+        That needs the duals to lie in the dual cones, which an interior point method never leaves.
+        """
+        rows = len(self._sides)
+        of_cones = duals[len(duals) - rows :]
+        sums = sparse.csr_array((of_cones, np.arange(rows), np.arange(0, rows + 1, 3)), (rows // 3, rows))
+        return -(sums @ self._matrix), -(sums @ self._sides)
+
+
+def second_order_rows(terms: ConvexTerms) -> tuple[Array, Array]:
+    """For norms and squares: the matrices (terms, 3, 3) on (t, u, v), and the constants (terms, 3), of their cones."""
+    blocks, _, _ = _cones_of(terms)
+    return blocks, _take_constants(terms, blocks)
+
+
+def _take_constants(terms: ConvexTerms, blocks: Array) -> Array:
+    """Where a term has no second form, v is a constant. Remove its coefficients, and return what they add."""
+    constants = blocks[:, :, _V] * ~(terms.has_second | terms.is_norm)[:, None]
+    blocks[~terms.has_second, :, _V] = 0.0
+    return constants
 
 
 def _cones_of(terms: ConvexTerms) -> tuple[Array, IntArray, Array]:

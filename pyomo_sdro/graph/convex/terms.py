@@ -56,8 +56,18 @@ class ConvexTerms:
         return self.functions == Function.NORM
 
     @cached_property
+    def is_curved(self) -> BoolArray:
+        """All but the absolute values, which two tangents describe exactly."""
+        return ~self.is_norm | self.has_second
+
+    @cached_property
     def is_square(self) -> BoolArray:
         return (self.functions == Function.POWER) & (self.exponents == 2) & ~self.has_second
+
+    @cached_property
+    def is_second_order(self) -> BoolArray:
+        """The norms and the quotients u ** 2 / v, whose cones have an apex at which they are not smooth."""
+        return self.is_norm | ((self.functions == Function.POWER) & (self.exponents == 2) & self.has_second)
 
     @cached_property
     def is_sublinear(self) -> BoolArray:

@@ -2,7 +2,7 @@
 
 That is Kelley's cutting-plane method. Tangents at its own answers would converge slowly, so two guesses place further
 ones: the optimum that a conic solver finds, and the points at which the terms have the slopes that the duals ask for.
-The guesses only choose tangents. Every answer and every bound comes from a checked LP.
+With many terms those LPs are slow. The conic solver then goes first, and its answer stands if it passes the same check.
 """
 
 from dataclasses import replace
@@ -13,17 +13,18 @@ from scipy import sparse
 
 from pyomo_sdro.backends.warm_model import INFEASIBLE, OPTIMAL, UNBOUNDED, Check
 from pyomo_sdro.common.arrays import Array, BoolArray, IntArray
-from pyomo_sdro.common.tolerances import FEASIBILITY, LOOSE, ORDINARY
+from pyomo_sdro.common.tolerances import FEASIBILITY, ORDINARY
 from pyomo_sdro.engine.lp.checked_model import Answer, CheckedModel
 from pyomo_sdro.engine.lp.convex import tangents
+from pyomo_sdro.engine.lp.convex.conic_answer import ConicGuess, conic_guess
 from pyomo_sdro.errors import NumericalError
-from pyomo_sdro.graph.convex.cones import ConicForm
 from pyomo_sdro.graph.convex.functions import NONNEGATIVE
 from pyomo_sdro.graph.convex.terms import ConvexTerms
 
 _SHORTFALL = 2 * FEASIBILITY  # by how much a column may fall short of its term. The solver would not see less.
 _UNSEEN = 50  # times that: what is accepted where a new tangent has not moved the answer
 _MOST_ROUNDS = 500
+_MANY_TERMS = 30
 _FAN = np.array([-300.0, -1.0, 1.0, 300.0])  # in spacings. The outer tangents hold a form whose guess was a little off.
 _BOXES = 100.0 ** np.arange(1, 7)  # on the forms, within which an unbounded LP collects tangents
 _LAST_SUBLINEAR_BOX = 1e6  # beyond it, the slope of a logarithm is lost in the solver's tolerance
@@ -50,9 +51,9 @@ class ConvexModel(CheckedModel):
         super().__init__(*program, **options)
         self._terms = terms
         self._is_mip = self._integer is not None  # also while its integers are relaxed
+        self._asks_cones_first = terms.is_curved.sum() >= _MANY_TERMS and not self._is_mip  # A MIP needs tangents.
         self._added = np.zeros(0, _ADDED_ROW)  # for each added row. `idle` counts the LPs in a row that left it slack.
-        self._is_curved = ~terms.is_norm | terms.has_second
-        absolute = np.flatnonzero(~self._is_curved)  # which two tangents describe exactly
+        absolute = np.flatnonzero(~terms.is_curved)
         self._add_tangents(np.tile(absolute, 2), np.repeat([0.0, np.pi], len(absolute)))
         bottomless = np.flatnonzero(~np.isin(terms.functions, NONNEGATIVE))  # whose columns have no lower bound
         self._add_tangents(bottomless, (terms.gains * np.where(terms.has_second, 1.0, ORDINARY))[bottomless])
@@ -90,13 +91,20 @@ class ConvexModel(CheckedModel):
     def solve(self, check: Check) -> int:
         if self._integer is not None:
             return self._solve_mixed(self._integer, check)
-        status = self._solve_continuous(check)
+        self.answer = None
+        guess = self._guess(check) if self._asks_cones_first else None
+        if guess is not None:
+            answer = guess.proven(_SHORTFALL)
+            if answer is not None and answer.error <= self._accuracy:
+                self.answer = answer
+                return OPTIMAL
+            self._start_near(guess.values)
+        status = self._solve_continuous(check, guessed=self._asks_cones_first)
         return self._solve_in_boxes(check) if status == UNBOUNDED else status
 
-    def _solve_continuous(self, check: Check) -> int:
+    def _solve_continuous(self, check: Check, guessed: bool = False) -> int:
         """UNBOUNDED says only that the tangents so far do not bound the LP."""
         last = np.zeros(0)
-        guessed = False
         for done in range(_MOST_ROUNDS):
             idle = np.flatnonzero(self._added["idle"] > _IDLE_ROUNDS + done // _ROUNDS_PER_PATIENCE)
             if not self._is_mip and len(idle) > _LEAST_DELETED + 2 * len(self._terms):
@@ -117,7 +125,8 @@ class ConvexModel(CheckedModel):
                 last = values
             if not guessed:
                 guessed = True
-                if self._start_near_optimum(check):
+                if (guess := self._guess(check)) is not None:
+                    self._start_near(guess.values)
                     continue
             if answer is None:
                 return status
@@ -150,28 +159,19 @@ class ConvexModel(CheckedModel):
                     return UNBOUNDED
         return INFEASIBLE if status == INFEASIBLE else UNBOUNDED
 
-    def _start_near_optimum(self, check: Check) -> bool:
-        """Put tangents around the conic solver's optimum, in the place of all others. Return whether it has one."""
-        terms = self._terms
+    def _guess(self, check: Check) -> ConicGuess | None:
         kept = np.append(np.ones(self._first_cut, dtype=bool), ~self._is_tangent)
         matrix = self._matrix()[kept[self.columns :]]
-        cost, lower, upper = self._cost.copy(), self._lower[kept], self._upper[kept]
-        # A square that only has a cost goes into the objective, which is solved more exactly than a cone.
-        in_use = np.append(matrix.indices[matrix.data != 0], terms.arguments)
-        plain = terms.is_square & ~np.isin(terms.columns, in_use)
-        second_derivatives = 2 * cost[terms.columns] * terms.weights * terms.gains**2
-        curvature = np.bincount(terms.forms, second_derivatives * plain, self.columns).astype(float)
-        cost[terms.columns[plain]] = upper[terms.columns[plain]] = 0.0
-        solution, _ = ConicForm(terms[~plain], self.columns).solve(cost, curvature, matrix, lower, upper, check)
-        guess = solution.primal
-        if solution.status in (INFEASIBLE, UNBOUNDED) or not np.abs(guess[terms.arguments]).max() < LOOSE:
-            return False
+        return conic_guess(self._terms, self._cost, matrix, self._lower[kept], self._upper[kept], check)
+
+    def _start_near(self, guess: Array) -> None:
+        """Put tangents around these values, in the place of all others."""
+        terms = self._terms
         if not self._is_mip:
             self._delete(np.flatnonzero(self._is_tangent))
-        curved = np.flatnonzero(self._is_curved)
+        curved = np.flatnonzero(self._terms.is_curved)
         points = tangents.within_reach(terms[curved], tangents.points_at(terms[curved], guess))
         self._add_tangents(*self._around(curved, points, terms.made_true(guess), _FAN))
-        return True
 
     def _around(self, some: IntArray, points: Array, values: Array, steps: Array) -> tuple[IntArray, Array]:
         """Tangents at so many spacings from a point of each of some terms."""
@@ -195,7 +195,7 @@ class ConvexModel(CheckedModel):
             return np.bincount(rows["term"], weights, len(self._terms)).astype(float)
 
         of_bound = answer.certificate.reduced_costs[self._terms.columns].clip(min=0.0)  # which is a flat tangent
-        some = short[(summed(duals > 0) + (of_bound > 0) > 1)[short] & self._is_curved[short]]
+        some = short[(summed(duals > 0) + (of_bound > 0) > 1)[short] & self._terms.is_curved[short]]
         total = (summed(duals) + of_bound)[some]
         mean = tangents.Planes(*(summed(duals * rows[name])[some] / total for name in ("slope", "second_slope")))
         terms = self._terms[some]
