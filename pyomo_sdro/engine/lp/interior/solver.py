@@ -153,8 +153,9 @@ class InteriorSolver:
         count = min(len(pool.shared) + _HIGHEST_CUTS, pool.count)
         self._last_high[_highest(violations, count)] = self._batches
         violations[:, is_working] = -np.inf
-        violating = (violations > CUT_VIOLATION + CUT_VIOLATION_SHARE * np.abs(sides)).any(axis=1)
-        return violating, _highest(violations[violating] - CUT_VIOLATION_SHARE * np.abs(sides), count)
+        violations -= CUT_VIOLATION + CUT_VIOLATION_SHARE * np.abs(sides)
+        violating = violations.max(axis=1) > 0
+        return violating, _highest(violations[violating], count)
 
     def _solve_with(self, workspace: Workspace, numbers: Numbers, is_working: BoolArray) -> Solutions:
         if self._check is not None:
