@@ -60,22 +60,26 @@ def solve_conic(
     upper_triangle = sparse.csc_array((len(cost),) * 2) if hessian is None else sparse.triu(hessian, format="csc")
     solver = clarabel.DefaultSolver(upper_triangle, cost, sparse.csc_array(matrix), sides, listed, settings)
     raised: list[BaseException] = []
-    if check is not None:
-        solver.set_termination_callback(lambda _: _raises(check, raised))
+
+    def after_step() -> None:
+        work.charge(work.INTERIOR_POINT_ITERATION, matrix.nnz + len(sides))
+        if check is not None:
+            check()
+
+    solver.set_termination_callback(lambda _: _raises(after_step, raised))
     solution = solver.solve()
     if raised:
         raise raised[0]
-    work.charge(work.INTERIOR_POINT_ITERATION, matrix.nnz + len(sides), solution.iterations)
     words = str(solution.status)
     primal, duals = np.array(solution.x), np.array(solution.z)
     status = _STATUSES.get(words, DOUBTFUL)
     return ConicSolution(status, primal, duals, solution.obj_val, solution.obj_val_dual, words.endswith("Solved"))
 
 
-def _raises(check: Callable[[], None], raised: list[BaseException]) -> bool:
+def _raises(call: Callable[[], None], raised: list[BaseException]) -> bool:
     """Clarabel would print an exception and go on."""
     try:
-        check()
+        call()
     except BaseException as stop:
         raised.append(stop)
     return bool(raised)

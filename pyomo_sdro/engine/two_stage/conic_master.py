@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from pyomo_sdro.backends.warm_model import Check
 from pyomo_sdro.common.arrays import Array
 from pyomo_sdro.engine.lp.batch import LinearProgram
 from pyomo_sdro.engine.lp.convex.model import ConvexModel
@@ -18,7 +19,8 @@ _LEAST_MULTIPLIER = 1e-6  # as a share of the largest. An interior point gives e
 class ConicMaster(Master):
     """It only proposes decisions. Each is checked against the true terms, and no bound rests on it."""
 
-    def __init__(self, program: LinearProgram, pool: CutPool, metric: Array, stage: StageProblem) -> None:
+    def __init__(self, program: LinearProgram, pool: CutPool, metric: Array, stage: StageProblem, check: Check) -> None:
+        self._check = check
         self._terms = stage.convex
         self._cost_row = program.matrix[[-1]].toarray()[0] if stage.hands_on_cost else None
         self._forms = [ConicForm(self._terms, len(metric) + values) for values in (0, 1)]
@@ -57,6 +59,7 @@ class ConicMaster(Master):
             sparse.vstack([rows, sparse.csr_array(cuts)], format="csr"),
             np.concatenate([lower[:columns], -free, lower[columns:], np.full(len(cuts), -np.inf)]),
             np.concatenate([upper[:columns], free, upper[columns:], slacks / lengths]),
+            self._check,
             origin=np.append(centre, np.zeros(values)),
         )
         decision = np.clip(centre + solution.primal[:columns], self.program.lower, self.program.upper)
@@ -84,7 +87,7 @@ class ConicMaster(Master):
             np.append(activity + lower[columns:], np.full(len(slacks), -np.inf)),
             np.append(activity + upper[columns:], slacks + slopes @ centre),
         )
-        model.solve(None)
+        model.solve(self._check)
         if model.answer is None:
             return Move(centre, 1.0 * (slacks == 0))
         decision = np.clip(model.answer.values[:columns], self.program.lower, self.program.upper)

@@ -64,7 +64,7 @@ class TwoStage:
         if self.stage.hands_on_cost:  # that column only repeats the others, and must not make their steps shorter
             metric[-1] = 1 / max(float((program.matrix[[-1]].data ** 2).sum()), 1.0)
         if self.stage.convex:
-            self.master: Master = ConicMaster(program, self.pool, metric, self.stage)
+            self.master: Master = ConicMaster(program, self.pool, metric, self.stage, model.check)
         else:
             self.master = Master(program, self.pool, metric)
 
