@@ -11,10 +11,17 @@ from benchmarks.gap import MODELS, covered, stores
 from benchmarks.horizons import hourly
 from pyomo_sdro.algorithms import sddp
 from pyomo_sdro.common.interval import Interval
+from pyomo_sdro.engine.assembly import value_model
+from pyomo_sdro.engine.control.run import Run
+from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.control.verdicts import Stopped
+from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.stopping import gap_meter, measuring
 from pyomo_sdro.engine.stopping.gap_forecast import GapForecast
+from pyomo_sdro.engine.stopping.measured_gap import MeasuredGap
 from pyomo_sdro.engine.stopping.residuals import sample_paths
+from pyomo_sdro.engine.stopping.settling import Settling
+from pyomo_sdro.reductions.chain import prepare
 from tests.models import reservoir, solve
 
 DEMANDS = [3.1, 12.7, 19.9, 33.1]
@@ -78,6 +85,26 @@ def test_the_forecast_falls_with_the_gains_and_narrows_with_the_paths():
 @pytest.mark.parametrize("later", [[1.0] * 300, [0.0] * 300, [0.1] * 290 + [np.inf] + [0.1] * 9])
 def test_no_check_waits_for_gains_that_rest_or_for_a_policy_that_fails(later):
     assert not forecast_after([1.0] * 100 + later).is_available
+
+
+@pytest.mark.parametrize(("high", "drawn"), [(0.0099, 120), (0.0103, 240), (0.012, 120)])
+def test_only_a_check_that_just_fails_is_extended_and_then_to_its_end(high, drawn, monkeypatch):
+    def measure(meter, paths, enough):
+        for count in range(60, paths + 1, 60):
+            gap = Interval(0.009, 0.008, high if count <= 120 else 0.0099)
+            if enough(gap, count):
+                break
+        counts.append(count)
+        return measuring.Measurement(gap, 1.0, False, count, [])
+
+    counts = []
+    monkeypatch.setattr(gap_meter.GapMeter, "measure", measure)
+    monkeypatch.setattr(GapForecast, "is_available", True)
+    prepared = prepare(sdro.decompose(stores(DEMANDS, 3)))
+    model = value_model(prepared.graph, Settings(), prepared.units.magnitude)
+    rule = MeasuredGap(Passes(model, model.search_generator()), Run(Settings()), Settling(1e-4, 20), 1e-4)
+    assert rule._check(120) == ("settled" if high < 0.011 else "")
+    assert counts == [drawn]
 
 
 def linked_lakes():

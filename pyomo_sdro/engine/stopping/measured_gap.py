@@ -17,7 +17,8 @@ from pyomo_sdro.engine.traversal.walk import TrialPoint
 # Checks of a settled run against `policy_gap`.
 _CHECK_SPACING = 1.2  # times the iterations of the check before
 _LONGEST_WAIT = 4  # times those iterations, for a forecast that the check will pass
-_AIM = 0.95  # of `policy_gap`, for that forecast. A check that just fails has spent what the next one needs.
+_AIM = 0.95  # of `policy_gap`, for that forecast. A check that fails has spent what the next one needs.
+_EXTENSION = 2  # times the paths, for a check that just fails. That costs less than training on for another.
 _MORE_PATHS = 1.3  # times those of a check whose interval was too wide to tell
 _PATHS_TO_REFUTE = 100  # before a check may end because the gap is clearly too large, unless it is falling
 
@@ -40,6 +41,11 @@ class _Check(NamedTuple):
     iteration: int
     cuts: int
     gap: float
+
+
+def is_near_miss(gap: Interval, wanted: float) -> bool:
+    """Whether the interval ends above what is wanted, but would not after an extension with the same mean."""
+    return gap.mean + (gap.high - gap.mean) / _EXTENSION**0.5 <= wanted < gap.high
 
 
 class MeasuredGap(StoppingRule):
@@ -134,12 +140,20 @@ class MeasuredGap(StoppingRule):
 
     def _check(self, paths: int) -> str:
         """Measure a settled run's gap against `policy_gap`."""
+        most_paths = min(_EXTENSION * paths, MOST_PATHS) if self._forecast.is_available else paths
         paths_to_refute = LEAST_PATHS if self._forecast.is_available else _PATHS_TO_REFUTE
+        extended = False
 
         def enough(gap: Interval, drawn: int) -> bool:
-            return self._meter.is_precise(gap, drawn) or (drawn >= paths_to_refute and gap.low > self._wanted)
+            nonlocal extended
+            if self._meter.is_precise(gap, drawn) or (drawn >= paths_to_refute and gap.low > self._wanted):
+                return True
+            if drawn < paths or extended:
+                return False
+            extended = is_near_miss(gap, self._wanted)
+            return not extended
 
-        measured = self._note(self._meter.measure(paths, enough))
+        measured = self._note(self._meter.measure(most_paths, enough))
         self._meter.publish(measured)
         gap = measured.gap
         if gap.high <= self._wanted:
