@@ -11,6 +11,8 @@ from pyomo_sdro.common import work
 from pyomo_sdro.common.arrays import Array
 
 _STATUSES = {"Solved": OPTIMAL, "PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
+# With its defaults, Clarabel gives up on thousands of exponential or power cones after one short step.
+_CAUTIOUS = {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6}
 
 
 class Cones(NamedTuple):
@@ -53,6 +55,9 @@ def solve_conic(
     settings.max_threads = 1
     settings.max_iter = iteration_limit
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    if cones.exponential or cones.power:
+        for name, value in _CAUTIOUS.items():
+            setattr(settings, name, value)
     listed = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
     listed += [clarabel.SecondOrderConeT(size) for size in cones.second_order]
     listed += [clarabel.ExponentialConeT()] * cones.exponential
