@@ -10,18 +10,9 @@ import pyomo_sdro as sdro
 from benchmarks.gap import MODELS, covered, stores
 from benchmarks.horizons import hourly
 from pyomo_sdro.algorithms import sddp
-from pyomo_sdro.common.interval import Interval
-from pyomo_sdro.engine.assembly import value_model
-from pyomo_sdro.engine.control.run import Run
-from pyomo_sdro.engine.control.settings import Settings
 from pyomo_sdro.engine.control.verdicts import Stopped
-from pyomo_sdro.engine.multistage.passes import Passes
 from pyomo_sdro.engine.stopping import gap_meter, measuring
-from pyomo_sdro.engine.stopping.gap_forecast import GapForecast
-from pyomo_sdro.engine.stopping.measured_gap import MeasuredGap
 from pyomo_sdro.engine.stopping.residuals import sample_paths
-from pyomo_sdro.engine.stopping.settling import Settling
-from pyomo_sdro.reductions.chain import prepare
 from tests.models import reservoir, solve
 
 DEMANDS = [3.1, 12.7, 19.9, 33.1]
@@ -62,82 +53,6 @@ def test_the_interval_holds_the_exact_value(name, iterations):
     assert sum(each.low <= truth <= each.high for each in intervals) >= 22
     assert np.mean([each.mean for each in intervals]) == pytest.approx(truth, rel=0.1)
     assert 1e-3 * truth < np.median([each.half_width for each in intervals]) < truth
-
-
-def forecast_after(gains):
-    """The gap is measured once, at 10%, after the first 100 passes. Passes differ in length."""
-    forecast, solves = GapForecast(), 0
-    for done, gain in enumerate(gains, 1):
-        length = 1 + done % 7
-        solves += length
-        forecast.record(length * gain, solves)
-        if done == 100:
-            forecast.calibrate(Interval(0.1, 0.09, 0.11), 400)
-    return forecast
-
-
-def test_the_forecast_falls_with_the_gains_and_narrows_with_the_paths():
-    forecast = forecast_after(1 / np.arange(1, 401))
-    assert forecast.is_available
-    assert [forecast.upper_end(400), forecast.upper_end(100)] == pytest.approx([0.11 / 4, 0.12 / 4], rel=0.02)
-
-
-@pytest.mark.parametrize("later", [[1.0] * 300, [0.0] * 300, [0.1] * 290 + [np.inf] + [0.1] * 9])
-def test_no_check_waits_for_gains_that_rest_or_for_a_policy_that_fails(later):
-    assert not forecast_after([1.0] * 100 + later).is_available
-
-
-@pytest.mark.parametrize(("high", "drawn"), [(0.0099, 120), (0.0103, 240), (0.012, 120)])
-def test_only_a_check_that_just_fails_is_extended_and_then_to_its_end(high, drawn, monkeypatch):
-    def measure(meter, paths, enough):
-        for count in range(60, paths + 1, 60):
-            gap = Interval(0.009, 0.008, high if count <= 120 else 0.0099)
-            if enough(gap, count):
-                break
-        counts.append(count)
-        return measuring.Measurement(gap, 1.0, False, count, [])
-
-    counts = []
-    monkeypatch.setattr(gap_meter.GapMeter, "measure", measure)
-    monkeypatch.setattr(GapForecast, "is_available", True)
-    prepared = prepare(sdro.decompose(stores(DEMANDS, 3)))
-    model = value_model(prepared.graph, Settings(), prepared.units.magnitude)
-    rule = MeasuredGap(Passes(model, model.search_generator()), Run(Settings()), Settling(1e-4, 20), 1e-4)
-    assert rule._check(120) == ("settled" if high < 0.011 else "")
-    assert counts == [drawn]
-
-
-def linked_lakes():
-    """Four lakes serve one demand, beside fuel at a rising price. Their gap closes slowly."""
-    rng, four = np.random.default_rng(0), range(4)
-
-    def month(b, t):
-        b.rain = sdro.RandomVar(four, distribution=rng.gamma(2, 5, (20 if t else 1, 4)))
-        b.water, b.used = pyo.Var(four, bounds=(0, 60)), pyo.Var(four, bounds=(0, 13))
-        b.fuel = pyo.Var(range(8), bounds=lambda b, k: (0, 2 if k < 7 else None))
-        before = m.month[t - 1].water if t else [15] * 4
-        b.balance = pyo.Constraint(four, rule=lambda b, i: b.water[i] + b.used[i] <= before[i] + b.rain[i])
-        b.demand = pyo.Constraint(expr=sum(b.used.values()) + sum(b.fuel.values()) >= 46)
-        b.cost = pyo.Objective(expr=sum(2**k * b.fuel[k] for k in b.fuel))
-
-    m = pyo.ConcreteModel()
-    m.month = sdro.Stage(range(6), rule=month)
-    return m
-
-
-def test_the_forecast_saves_checks_that_would_fail(monkeypatch):
-    def checks():
-        gaps, publish = [], gap_meter.GapMeter.publish
-        with monkeypatch.context() as patch:
-            patch.setattr(gap_meter.GapMeter, "publish", lambda *both: gaps.append(both[1].gap) or publish(*both))
-            model = linked_lakes()
-            results = solve("sddp", model, tolerance=0.05, policy_gap=0.1)
-        assert results.stopped_by == "settled" and results.gap_estimate.high <= 0.1
-        return len(gaps)
-
-    with_forecast = checks()
-    monkeypatch.setattr(GapForecast, "is_available", False)
-    assert with_forecast < checks()
 
 
 def test_the_length_of_a_cycles_paths_does_not_widen_the_interval(monkeypatch):

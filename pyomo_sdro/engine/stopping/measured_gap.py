@@ -8,7 +8,6 @@ from pyomo_sdro.common.interval import Interval, percent
 from pyomo_sdro.engine.control.run import RESOLUTION, Run
 from pyomo_sdro.engine.control.stopping import Progress, StoppingRule
 from pyomo_sdro.engine.multistage.passes import Passes
-from pyomo_sdro.engine.stopping.gap_forecast import GapForecast
 from pyomo_sdro.engine.stopping.gap_meter import LEAST_PATHS, MOST_PATHS, PATHS_FOR_PRECISION, SHARE, GapMeter
 from pyomo_sdro.engine.stopping.measuring import Measurement
 from pyomo_sdro.engine.stopping.settling import Settling
@@ -16,11 +15,8 @@ from pyomo_sdro.engine.traversal.walk import TrialPoint
 
 # Checks of a settled run against `policy_gap`.
 _CHECK_SPACING = 1.2  # times the iterations of the check before
-_LONGEST_WAIT = 4  # times those iterations, for a forecast that the check will pass
-_AIM = 0.95  # of `policy_gap`, for that forecast. A check that fails has spent what the next one needs.
-_EXTENSION = 2  # times the paths, for a check that just fails. That costs less than training on for another.
 _MORE_PATHS = 1.3  # times those of a check whose interval was too wide to tell
-_PATHS_TO_REFUTE = 100  # before a check may end because the gap is clearly too large, unless it is falling
+_PATHS_TO_REFUTE = 100  # before a check may end because the gap is clearly too large
 
 # A run has stalled if this many times the iterations left more than this share of its gap.
 _STALL_FACTOR = 4
@@ -43,11 +39,6 @@ class _Check(NamedTuple):
     gap: float
 
 
-def is_near_miss(gap: Interval, wanted: float) -> bool:
-    """Whether the interval ends above what is wanted, but would not after an extension with the same mean."""
-    return gap.mean + (gap.high - gap.mean) / _EXTENSION**0.5 <= wanted < gap.high
-
-
 class MeasuredGap(StoppingRule):
     """Ends a run as "settled" once its measured gap is below `policy_gap`, or as "stalled" if that stops falling.
 
@@ -65,7 +56,6 @@ class MeasuredGap(StoppingRule):
         self.credit = 0.0
         self._paths_needed = LEAST_PATHS  # for the next check
         self._checks: list[_Check] = []
-        self._forecast = GapForecast()
         self._audited = False
         self._looks = 0
         self._next_look = 0  # an iteration
@@ -74,8 +64,6 @@ class MeasuredGap(StoppingRule):
 
     def verdict(self, progress: Progress) -> str:
         self._settling.record(self._run.found.bound, progress)
-        if self._model.cuts.closes_gap:  # or else a part of the gap shows in no gain
-            self._forecast.record(progress.gain, self._model.lp_solves)
         return self.review(self._settling.holds(), idle=not progress.gain)
 
     def review(self, settled: bool, idle: bool) -> str:
@@ -116,22 +104,12 @@ class MeasuredGap(StoppingRule):
         paths = self._meter.affordable(share)
         if settled and self.credit:
             paths = max(paths, min(self._meter.affordable(share, self.credit), self._paths_needed))
-        if settled and self._is_check_due(paths) and not run.is_last_iteration:
+        due = not self._checks or run.iteration >= _CHECK_SPACING * self._checks[-1].iteration
+        if settled and due and paths >= self._paths_needed and not run.is_last_iteration:
             return self._check(paths)
         may_look = run.iteration >= self._next_look and (self._looks < _FREE_LOOKS or paths >= _LOOK_BUDGET)
         promising = idle or (self._few_states and not self._is_early())
         return self._look_for_zero(idle) if may_look and promising else ""
-
-    def _is_check_due(self, paths: int) -> bool:
-        """While the gap is falling, the effort is saved for one check that is likely to pass."""
-        if not self._checks:
-            return paths >= self._paths_needed
-        waited = self._run.iteration / self._checks[-1].iteration
-        if waited < _CHECK_SPACING or paths < LEAST_PATHS:
-            return False
-        if waited < _LONGEST_WAIT and self._forecast.is_available:
-            return self._forecast.upper_end(paths) <= _AIM * self._wanted
-        return paths >= self._paths_needed
 
     def _note(self, measured: Measurement) -> Measurement:
         self._few_states = measured.exact
@@ -140,25 +118,15 @@ class MeasuredGap(StoppingRule):
 
     def _check(self, paths: int) -> str:
         """Measure a settled run's gap against `policy_gap`."""
-        most_paths = min(_EXTENSION * paths, MOST_PATHS) if self._forecast.is_available else paths
-        paths_to_refute = LEAST_PATHS if self._forecast.is_available else _PATHS_TO_REFUTE
-        extended = False
 
         def enough(gap: Interval, drawn: int) -> bool:
-            nonlocal extended
-            if self._meter.is_precise(gap, drawn) or (drawn >= paths_to_refute and gap.low > self._wanted):
-                return True
-            if drawn < paths or extended:
-                return False
-            extended = is_near_miss(gap, self._wanted)
-            return not extended
+            return self._meter.is_precise(gap, drawn) or (drawn >= _PATHS_TO_REFUTE and gap.low > self._wanted)
 
-        measured = self._note(self._meter.measure(most_paths, enough))
+        measured = self._note(self._meter.measure(paths, enough))
         self._meter.publish(measured)
         gap = measured.gap
         if gap.high <= self._wanted:
             return "settled"
-        self._forecast.calibrate(gap, measured.paths)
         undecided = gap.mean <= self._wanted and not measured.exact  # then more paths may be all that it takes
         self._paths_needed = int(np.clip(measured.paths * (_MORE_PATHS if undecided else 1), LEAST_PATHS, MOST_PATHS))
         self._checks.append(_Check(self._run.iteration + 1, self._model.cut_count, gap.mean))
