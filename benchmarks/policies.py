@@ -61,7 +61,7 @@ CASES = {
     "6 stages, linear": Case(partial(stores, 3, 6), 4, "sddp"),
     "5 stages, linear, 20 states": Case(partial(stores, 20, 5), 3, "sddp"),
     "4 stages, convex": Case(partial(stores, 3, 4, "convex"), 5, "sddp"),
-    "4 stages, integer": Case(partial(stores, 2, 4, "integer"), 3, "sddp"),
+    "3 stages, integer": Case(partial(stores, 1, 3, "integer"), 4, "sddp"),
 }
 
 
