@@ -1,4 +1,4 @@
-"""Lanes: eight numbers side by side, which compiled code holds in one vector register.
+"""Lanes: eight numbers side by side, which compiled code holds in one vector register, or in a few narrower ones.
 
 Arithmetic and `abs` act on each lane, and a plain number stands for itself in every lane. So code that reads as if it
 solved one problem solves eight. In Python, lanes are a NumPy array. `numba_internals` has the translations.

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -93,6 +94,36 @@ def test_outcomes_that_a_poor_first_decision_makes_infeasible(interior):
     results = solve("lshaped", m, lp_solver="kernel")
     check(results, solve("extensive", m).objective)
     assert results.objective > case(8)[1]
+
+
+def grid(buses, outcomes):
+    """Power flows on a ring with chords. The angles are free, and stand only in equations."""
+    rng = np.random.default_rng(buses)
+    lines = [(i, (i + 1) % buses) for i in range(buses)] + [(i, (i + 5) % buses) for i in range(0, buses, 3)]
+    reactance, fuel = rng.uniform(0.02, 0.3, len(lines)), rng.uniform(0.01, 0.1, buses)
+    m = pyo.ConcreteModel()
+    build, run = m.build, m.run = sdro.Stage(), sdro.Stage()
+    build.size = pyo.Var(range(buses), bounds=(0, 400))
+    build.cost = pyo.Objective(expr=sum((10 + i % 7) * build.size[i] for i in range(buses)))
+    run.demand = sdro.RandomVar(range(buses), distribution=rng.uniform(20, 150, (outcomes, buses)))
+    run.made, run.shed = pyo.Var(range(buses), bounds=(0, None)), pyo.Var(range(buses), bounds=(0, None))
+    run.angle, run.flow = pyo.Var(range(buses)), pyo.Var(lines, bounds=(-40, 40))
+    run.rules = pyo.ConstraintList()
+    for (i, j), x in zip(lines, reactance, strict=True):
+        run.rules.add(run.flow[i, j] == 100 * (run.angle[i] - run.angle[j]) / x)
+    for i in range(buses):
+        arriving = sum(flow * ((line[1] == i) - (line[0] == i)) for line, flow in run.flow.items())
+        run.rules.add(run.made[i] + run.shed[i] + arriving == run.demand[i])
+        run.rules.add(run.made[i] <= build.size[i])
+    run.cost = pyo.Objective(expr=sum(fuel[i] * run.made[i] ** 2 + 1000 * run.shed[i] for i in range(buses)))
+    return m
+
+
+def test_free_variables_in_equations_and_in_inequalities(interior):
+    m = grid(12, 20)
+    check(solve("lshaped", m, lp_solver="kernel"), solve("extensive", m).objective)
+    m = Products("abs", "loss", 47, products=8, outcomes=8).model()
+    check(solve("lshaped", m, lp_solver="kernel"), solve("extensive", m).objective)
 
 
 def test_a_saved_policy_costs_what_the_solve_found(tmp_path, interior):

@@ -10,7 +10,7 @@ from pyomo_sdro.common import lanes
 from pyomo_sdro.common.compiled import compiled
 from pyomo_sdro.common.lanes import LANES, LaneArray
 from pyomo_sdro.common.records import Record, opener
-from pyomo_sdro.engine.lp.batch import DOUBTFUL, INFEASIBLE, OPTIMAL, Solutions
+from pyomo_sdro.engine.lp.batch import DOUBTFUL, INFEASIBLE, OPTIMAL, Batch, LinearProgram, Pattern, Solutions
 from pyomo_sdro.engine.lp.cut_pool import CutPool
 from pyomo_sdro.engine.lp.interior import data, entry, workspace
 from pyomo_sdro.engine.lp.interior.solver import InteriorSolver
@@ -18,7 +18,7 @@ from pyomo_sdro.engine.lp.subsolver_batches import SubsolverBatches
 from pyomo_sdro.graph.convex.functions import NONNEGATIVE, Function
 from pyomo_sdro.graph.convex.terms import ConvexTerms
 from tests.engine.test_compiled import CheckedRecord
-from tests.engine.test_kernel import MEMBERS, random_batch
+from tests.engine.test_kernel import MEMBERS, NONE, random_batch
 
 KINDS = [  # the function, its exponent, and whether it has a second form
     (Function.POWER, 2.0, False),
@@ -142,6 +142,34 @@ def test_bounds_that_cross_or_are_absent_in_some_outcomes():
     expected = SubsolverBatches(program, pool).solve(batch, MEMBERS[1:4], no_shift(program), False)
     assert found.status[:4].tolist() == [DOUBTFUL, OPTIMAL, OPTIMAL, OPTIMAL]
     assert found.objective[1:4] == pytest.approx(expected.objective, rel=1e-6)
+
+
+def separate_terms(function, exponent, upper, cost):
+    """Four terms of bounded columns, each at a cost of one, and a last column in no term."""
+    ones = np.ones(4)
+    terms = ConvexTerms(
+        np.full(4, function), exponent * ones, np.arange(4), np.arange(4, 8), np.full(4, -1), ones, ones
+    )
+    pattern = Pattern(NONE, NONE, NONE, NONE, NONE, terms)
+    costs, lower = np.concatenate([ones, cost]), np.append(-np.inf * ones, np.zeros(5))
+    no_rows = sparse.csr_array((0, 9)), np.zeros(0), np.zeros(0)
+    program = LinearProgram(costs, lower, np.append(np.inf * ones, upper), *no_rows, pattern, NONE)
+    return alone(program, CutPool(0)).solve(Batch(*[np.zeros((1, 0))] * 6), MEMBERS[:1], no_shift(program), True)
+
+
+@pytest.mark.parametrize("price", [-1e-8, -1e-10, -1e-6])
+def test_a_tiny_cost_counts_up_to_a_distant_bound(price):
+    found = separate_terms(Function.POWER, 2.0, [100, 100, 100, 100, 1e6], [-100, -100, -100, -100, price])
+    optimum = 4 * (50**2 - 100 * 50) + 1e6 * price
+    if found.status[0] == DOUBTFUL:  # The regularisation keeps so small a cost from moving its column that far.
+        assert abs(price) < 1e-6
+    else:
+        assert optimum - 2e-8 * 30_000 <= found.objective[0] <= optimum + 1e-9
+
+
+def test_the_room_of_a_fixed_column_does_not_pass_for_value():
+    assert separate_terms(Function.ROOT, 0.5, [0, 1, 1, 1, 1], np.zeros(5)).status[0] == DOUBTFUL
+    assert separate_terms(Function.ROOT, 0.5, [1, 1, 1, 1, 0], -np.ones(5)).objective[0] == pytest.approx(-8, abs=1e-6)
 
 
 def test_it_stays_within_its_arrays_and_computes_the_same_as_python(monkeypatch):

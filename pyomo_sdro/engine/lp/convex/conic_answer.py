@@ -64,7 +64,7 @@ class ConicGuess:
 def conic_guess(
     terms: ConvexTerms, cost: Array, matrix: sparse.csr_array, lower: Array, upper: Array, check: Check
 ) -> ConicGuess | None:
-    """None where Clarabel finds no optimum."""
+    """Clarabel's last iterate, unless it finds the program infeasible or unbounded."""
     columns = len(cost)
     # A square that only has a cost goes into the objective, which is solved more exactly than a cone.
     in_use = np.append(matrix.indices[matrix.data != 0], terms.arguments)

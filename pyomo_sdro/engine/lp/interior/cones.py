@@ -1,7 +1,8 @@
 """Second-order cones of three rows, with the scaling of Nesterov and Todd.
 
 The formulas are those of Vandenberghe, "The CVXOPT linear and quadratic cone program solvers". The scaling W takes the
-dual z and the slack s to one *scaled point*, W z = W⁻¹ s, and steps are held in that space.
+dual z and the slack s to one *scaled point*, W z = W⁻¹ s, and steps are held in that space. Between `recover_steps` and
+`unscale_steps`, a cone's rows of `Group.push` hold the slacks' plain steps.
 """
 
 from pyomo_sdro.common.compiled import routine
@@ -109,9 +110,9 @@ def add_curvature(layout: Layout, group: Group) -> None:
 
 
 @routine
-def _correction(group: Group, cone: int, product: Lanes, trust: Lanes) -> Triple:
+def _correction(group: Group, cone: int, product: Lanes, second_order_weight: Lanes) -> Triple:
     """The product aimed at, less the Jordan product of the predictor's steps, divided by the scaled point."""
-    first = _times(trust, _read(group.slack_step, CONE_ROWS * cone))
+    first = _times(second_order_weight, _read(group.slack_step, CONE_ROWS * cone))
     second = _read(group.dual_step, CONE_ROWS * cone)
     wanted = (
         product - _dot(first, second),
@@ -126,19 +127,23 @@ def _correction(group: Group, cone: int, product: Lanes, trust: Lanes) -> Triple
 
 
 @routine
-def aim(layout: Layout, group: Group, corrects: bool, product: Lanes, trust: Lanes) -> None:
+def build_right_side(layout: Layout, group: Group, corrects: bool, product: Lanes, second_order_weight: Lanes) -> None:
     """Set `push`, and leave in `dual_step` what the duals would gain if no column moved."""
     for cone in range(layout.cones):
         row = CONE_ROWS * cone
         point = _read(group.scaling, SCALING_ROWS * cone + _SCALED_POINT)
-        push = _minus(_correction(group, cone, product, trust), point) if corrects else _times(spread(-1.0), point)
+        push = (
+            _minus(_correction(group, cone, product, second_order_weight), point)
+            if corrects
+            else _times(spread(-1.0), point)
+        )
         _write(group.push, row, push)
-        scaled_step = _minus(push, _scaled(group, cone, _read(group.excess, row)))
+        scaled_step = _minus(push, _scaled(group, cone, _read(group.slack_residual, row)))
         _write(group.dual_step, row, _scaled(group, cone, scaled_step))
 
 
 @routine
-def _speed(group: Group, cone: int, step: Triple) -> Lanes:
+def _inverse_length(group: Group, cone: int, step: Triple) -> Lanes:
     """One over the multiple of a step that takes the scaled point to the cone's boundary."""
     over_size = group.scaling[SCALING_ROWS * cone + _OVER_SIZE]
     unit = _times(over_size, _read(group.scaling, SCALING_ROWS * cone + _SCALED_POINT))
@@ -150,12 +155,12 @@ def _speed(group: Group, cone: int, step: Triple) -> Lanes:
 
 
 @routine
-def follow(layout: Layout, group: Group) -> Lanes:
+def recover_steps(layout: Layout, group: Group) -> Lanes:
     """From the slacks' plain steps, set the scaled steps. Return one over the longest step that stays inside.
 
     The plain steps move to `push`, since scaling them back would lose digits.
     """
-    speed = spread(0.0)
+    inverse_length = spread(0.0)
     for cone in range(layout.cones):
         row = CONE_ROWS * cone
         slack_step = _scaled(group, cone, _read(group.slack_step, row))
@@ -163,8 +168,10 @@ def follow(layout: Layout, group: Group) -> Lanes:
         _write(group.push, row, _read(group.slack_step, row))
         _write(group.slack_step, row, slack_step)
         _write(group.dual_step, row, dual_step)
-        speed = most(speed, most(_speed(group, cone, slack_step), _speed(group, cone, dual_step)))
-    return speed
+        inverse_length = most(
+            inverse_length, most(_inverse_length(group, cone, slack_step), _inverse_length(group, cone, dual_step))
+        )
+    return inverse_length
 
 
 @routine

@@ -1,11 +1,11 @@
 """What the compiled method reads and writes.
 
 The program is in standard form: its rows are equations, and one that was an inequality has a slack column. Each column
-and each row is a *node* of the Newton system, and nodes are numbered in the order of their elimination. A *slot* is a
-place in that system's matrix and in its factors. The first slots are the diagonal.
+and each row has an *unknown* in the Newton system, and those are numbered in the order of their elimination. A *slot*
+is a place in that system's matrix and in its factors. The first slots are the diagonal.
 
-An *inequality* here is a linear form of the columns, less its side, with a slack and a dual of its own. The first are
-the rows of the cones, three each. Then come the bounds of the columns, and then the cuts.
+An *inequality* here is a linear function of the columns, less its side, with a slack and a dual of its own. The first
+are the rows of the cones, three each. Then come the bounds of the columns, and then the cuts.
 """
 
 from pyomo_sdro.common.arrays import Array
@@ -18,12 +18,12 @@ CONE_ROWS = 3
 class Layout(Record):
     """What all outcomes share."""
 
-    nodes: int
-    sign: Array  # of each node's pivot: 1 for a column, -1 for a row
+    unknowns: int
+    sign: Array  # of each unknown's pivot: 1 for a column, -1 for a row
 
     # The factors, by columns.
-    first_slot: Indices  # (nodes + 1,) of those below the diagonal
-    slot_node: Indices  # the node of each slot's row
+    first_slot: Indices  # (unknowns + 1,) of those below the diagonal
+    slot_unknown: Indices  # the unknown of each slot's row
     updated_slots: Indices  # that the elimination changes, in the order in which it does
 
     # The coefficients of the rows.
@@ -42,7 +42,7 @@ class Layout(Record):
     inequalities: int
     first_coefficient: Indices
     coefficient: Array
-    coefficient_node: Indices
+    coefficient_unknown: Indices
     first_pair: Indices  # of each inequality, in `pair_slots`
     pair_slots: Indices  # of the pairs of an inequality's columns, as the upper triangle by rows
     ranges: int  # columns with two bounds
@@ -56,7 +56,9 @@ class Layout(Record):
     term_weight: Array
     term_gain: Array
     term_row: Indices
-    term_free_column: Indices  # the term's own column if that only has a cost, else -1
+    term_column: Indices
+    term_is_only_in_objective: Indices  # whether that column is in no row and has no bound
+    term_slack_column: Indices
     term_form: Indices
     term_second_form: Indices  # or -1
     term_entry: Indices  # of the form in that row. That of the second form follows it.
@@ -68,22 +70,22 @@ class Group(Record):
     """Eight outcomes, one in each lane."""
 
     # The data.
-    right: LaneArray  # (nodes,) minus the cost of a column, and the side of a row
+    right: LaneArray  # (unknowns,) minus the cost of a column, and the side of a row
     entry: LaneArray  # (entries,)
     side: LaneArray  # (inequalities,)
 
     # The iterate.
-    point: LaneArray  # (nodes,) the value of a column, and minus the dual of a row
+    point: LaneArray  # (unknowns,) the value of a column, and minus the dual of a row
     slack: LaneArray  # (inequalities,)
     dual: LaneArray  # (inequalities,)
-    residual: LaneArray  # (nodes,)
-    excess: LaneArray  # (inequalities,) of the inequality's value over its slack
+    residual: LaneArray  # (unknowns,)
+    slack_residual: LaneArray  # (inequalities,) of the inequality's value over its slack
 
-    # The Newton system. For a cone, the last three are in its scaled space.
+    # The Newton system. For a cone, the last three are in its scaled space: see `cones`.
     factor: LaneArray  # (slots,) Once factorised, the diagonal holds the pivots' reciprocals.
-    scaling: LaneArray  # (cones, cones.SCALING_ROWS)
+    scaling: LaneArray  # (cones * SCALING_ROWS,)
     curvature: LaneArray  # (terms,)
-    step: LaneArray  # (nodes,)
+    step: LaneArray  # (unknowns,)
     push: LaneArray  # (inequalities,) the dual's step if the slack were to stay
     slack_step: LaneArray  # (inequalities,)
     dual_step: LaneArray  # (inequalities,)
@@ -91,7 +93,7 @@ class Group(Record):
     # The answer.
     is_proven: LaneArray  # (1,) one or zero
     bound: LaneArray  # (1,)
-    reduced_cost: LaneArray  # (nodes,)
+    reduced_cost: LaneArray  # (unknowns,)
 
 
 open_layout = opener(Layout)

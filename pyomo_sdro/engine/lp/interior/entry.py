@@ -18,23 +18,24 @@ def _solve_group(layout: Layout, group: Group) -> int:
     start(layout, group)
     iterations = 0
     length = spread(1.0)
+    running = spread(1.0)
     while True:
         smooth_terms.move_tangents(layout, group)
         newton.find_residuals(layout, group)
         gap = newton.complementarity(layout, group)
         allowed_gap = check.allowed_gap(layout, group)
         error = check.error(layout, group, gap, allowed_gap)
-        running = if_below(error, 1.0, 0.0, if_below(error, _HOPELESS, 1.0, 0.0))
+        running = if_below(error, 1.0, 0.0, if_below(error, _HOPELESS, running, 0.0))
         running = if_below(_STUCK, length, running, 0.0)
         if total(running) == 0 or iterations == _MOST_ITERATIONS:
-            check.conclude(layout, group, error)
+            check.conclude(layout, group, error, allowed_gap)
             return iterations
         newton.assemble(layout, group)
         ldl.factorise(layout, group)
         for corrects in (False, True):
-            newton.aim(layout, group, corrects, newton.target(layout, gap, allowed_gap, length), length)
+            newton.build_right_side(layout, group, corrects, newton.target(layout, gap, allowed_gap, length), length)
             ldl.solve(layout, group)
-            length = newton.follow(layout, group)
+            length = newton.recover_steps(layout, group)
         newton.advance(layout, group, running * length)
         iterations += 1
 

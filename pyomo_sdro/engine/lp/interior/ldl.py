@@ -15,12 +15,12 @@ REGULARISATION = 1e-11
 def factorise(layout: Layout, group: Group) -> None:
     factor = group.factor
     update = 0
-    for node in range(layout.nodes):
+    for unknown in range(layout.unknowns):
         # A pivot of the wrong sign is all rounding, and only its size is worth keeping.
-        reciprocal = layout.sign[node] / most(abs(factor[node]), REGULARISATION)
-        factor[node] = reciprocal
-        end = layout.first_slot[node + 1]
-        for slot in range(layout.first_slot[node], end):
+        reciprocal = layout.sign[unknown] / most(abs(factor[unknown]), REGULARISATION)
+        factor[unknown] = reciprocal
+        end = layout.first_slot[unknown + 1]
+        for slot in range(layout.first_slot[unknown], end):
             multiplier = factor[slot] * reciprocal
             for other in range(slot, end):
                 factor[layout.updated_slots[update]] -= multiplier * factor[other]
@@ -31,12 +31,12 @@ def factorise(layout: Layout, group: Group) -> None:
 def solve(layout: Layout, group: Group) -> None:
     """Replace the right-hand side in `step` by the solution."""
     step = group.step
-    for node in range(layout.nodes):
-        value = step[node] * group.factor[node]
-        for slot in range(layout.first_slot[node], layout.first_slot[node + 1]):
-            step[layout.slot_node[slot]] -= group.factor[slot] * value
-    for node in range(layout.nodes - 1, -1, -1):
-        value = step[node]
-        for slot in range(layout.first_slot[node], layout.first_slot[node + 1]):
-            value = value - group.factor[slot] * step[layout.slot_node[slot]]
-        step[node] = value * group.factor[node]
+    for unknown in range(layout.unknowns):
+        value = step[unknown] * group.factor[unknown]
+        for slot in range(layout.first_slot[unknown], layout.first_slot[unknown + 1]):
+            step[layout.slot_unknown[slot]] -= group.factor[slot] * value
+    for unknown in range(layout.unknowns - 1, -1, -1):
+        value = step[unknown]
+        for slot in range(layout.first_slot[unknown], layout.first_slot[unknown + 1]):
+            value = value - group.factor[slot] * step[layout.slot_unknown[slot]]
+        step[unknown] = value * group.factor[unknown]

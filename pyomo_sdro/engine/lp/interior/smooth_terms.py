@@ -16,6 +16,7 @@ _NEGATIVE_LOG = int(Function.NEGATIVE_LOG)
 _ENTROPY = int(Function.ENTROPY)
 
 _LEAST_POINT = 1e-30  # stands for zero, where a power's curvature may be infinite
+_SPARE_SHARE = 0.5  # of a slack
 
 # A tangent says little about points far up an exponential, or close to where a slope is infinite.
 _LONGEST_EXPONENT_STEP = 4.0
@@ -43,8 +44,26 @@ def _derivatives(function: int, exponent: float, point: Lanes) -> tuple[Lanes, L
 
 @routine
 def _second(layout: Layout, group: Group, term: int) -> Lanes:
-    node = layout.term_second_form[term]
-    return group.point[node] if node >= 0 else spread(1.0)
+    unknown = layout.term_second_form[term]
+    return group.point[unknown] if unknown >= 0 else spread(1.0)
+
+
+@routine
+def _absorb_residual(layout: Layout, group: Group, term: int, value: Lanes) -> None:
+    """A step along a tangent leaves the term's column too low. Mend that at once, where it costs nothing.
+
+    A column that stands only in the objective is raised. Otherwise a slack that can well spare the amount is lowered.
+    """
+    column = layout.term_column[term]
+    inequality = layout.term_inequality[term]
+    slack = group.slack[inequality]
+    if layout.term_is_only_in_objective[term]:
+        group.point[column] = value + slack
+        return
+    true_slack = group.point[column] - value
+    slack = if_below(abs(true_slack - slack), _SPARE_SHARE * slack, true_slack, slack)
+    group.slack[inequality] = slack
+    group.point[layout.term_slack_column[term]] = slack
 
 
 @routine
@@ -62,9 +81,7 @@ def move_tangents(layout: Layout, group: Group) -> None:
             group.entry[layout.term_entry[term] + 1] = -second_slope
         else:
             group.right[layout.term_row[term]] = second_slope
-        if layout.term_free_column[term] >= 0:  # which then follows the term exactly
-            slack = group.slack[layout.term_inequality[term]]
-            group.point[layout.term_free_column[term]] = weight * second * value + slack
+        _absorb_residual(layout, group, term, weight * second * value)
         group.curvature[term] = weight * curvature / second
 
 
@@ -83,14 +100,14 @@ def add_curvature(layout: Layout, group: Group) -> None:
 
 
 @routine
-def speed(layout: Layout, group: Group) -> Lanes:
+def inverse_length(layout: Layout, group: Group) -> Lanes:
     """One over the longest step on which the tangents can be trusted."""
-    fastest = spread(0.0)
+    largest = spread(0.0)
     for term in range(layout.terms):
         if layout.term_function[term] == _EXP:
             rise = layout.term_gain[term] * group.step[layout.term_form[term]] / _second(layout, group, term)
-            fastest = most(fastest, rise / _LONGEST_EXPONENT_STEP)
+            largest = most(largest, rise / _LONGEST_EXPONENT_STEP)
         elif layout.term_function[term] != _POWER:
             form = layout.term_form[term]
-            fastest = most(fastest, -group.step[form] / (_LARGEST_FALL * group.point[form]))
-    return fastest
+            largest = most(largest, -group.step[form] / (_LARGEST_FALL * group.point[form]))
+    return largest

@@ -11,7 +11,7 @@ from pyomo_sdro.common.lanes import LANES
 from pyomo_sdro.common.tolerances import CUT_VIOLATION, CUT_VIOLATION_SHARE, LOOSE
 from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, Batch, BatchSolver, LinearProgram, Solutions, of_members
 from pyomo_sdro.engine.lp.cut_pool import CutPool
-from pyomo_sdro.engine.lp.interior.standard_form import Sides
+from pyomo_sdro.engine.lp.interior.standard_form import BoundKinds
 from pyomo_sdro.engine.lp.interior.workspace import Numbers, Workspace
 from pyomo_sdro.graph.convex.functions import NONNEGATIVE, ON_HALF_LINE
 from pyomo_sdro.graph.convex.terms import ConvexTerms
@@ -55,7 +55,7 @@ class InteriorSolver:
         self._fallback: BatchSolver | None = None
         self._check = check
         self._shared = {} if shared is None else shared
-        self._workspaces: dict[bytes, Workspace] = {}  # by the sides of the pattern's places
+        self._workspaces: dict[bytes, Workspace] = {}  # by the kinds of bounds at the pattern's places
         pattern = program.pattern
         self._limits = np.append(pattern.columns, len(program.cost) + pattern.rows)
         size = sum(program.matrix.shape)
@@ -95,20 +95,20 @@ class InteriorSolver:
         lower = np.maximum(lower, self._domain[self._limits])
         return Numbers(batch.cost[members], lower, upper, batch.coefficients[members])
 
-    def _sides(self, numbers: Numbers, limits: IntArray | slice) -> Sides:
+    def _kinds(self, numbers: Numbers, limits: IntArray | slice) -> BoundKinds:
         """A loose bound is left out, and so is one that a term implies."""
         is_equation = (numbers.lower == numbers.upper) & self._is_row[limits]
         has_lower = (numbers.lower > self._implied[limits]) & ~is_equation
-        return Sides(has_lower, (numbers.upper < LOOSE) & ~is_equation, is_equation)
+        return BoundKinds(has_lower, (numbers.upper < LOOSE) & ~is_equation, is_equation)
 
     def _by_form(self, numbers: Numbers) -> list[tuple[Workspace, IntArray]]:
-        """The outcomes that have the same sides, with their workspace. Those that get none are left to the fallback."""
-        sides = np.hstack(self._sides(numbers, self._limits))
-        waiting = np.arange(len(sides))
+        """The outcomes with the same kinds of bounds, and their workspace. Those without one are left out."""
+        kinds = np.hstack(self._kinds(numbers, self._limits))
+        waiting = np.arange(len(kinds))
         classes = []
         while len(waiting):
-            own = sides[waiting[0]]
-            alike = (sides[waiting] == own).all(axis=1)
+            own = kinds[waiting[0]]
+            alike = (kinds[waiting] == own).all(axis=1)
             if own.tobytes() not in self._workspaces and len(self._workspaces) < _MOST_FORMS:
                 self._workspaces[own.tobytes()] = self._workspace_for(own)
             workspace = self._workspaces.get(own.tobytes())
@@ -118,11 +118,11 @@ class InteriorSolver:
         return classes
 
     def _workspace_for(self, of_outcome: BoolArray) -> Workspace:
-        sides = np.array(self._sides(self._fixed, slice(None)))
-        sides[:, self._limits] = of_outcome.reshape(len(sides), -1)
-        if sides.tobytes() not in self._shared:
-            self._shared[sides.tobytes()] = Workspace(self._program, Sides(*sides))
-        workspace: Workspace = self._shared[sides.tobytes()]
+        kinds = np.array(self._kinds(self._fixed, slice(None)))
+        kinds[:, self._limits] = of_outcome.reshape(len(kinds), -1)
+        if kinds.tobytes() not in self._shared:
+            self._shared[kinds.tobytes()] = Workspace(self._program, BoundKinds(*kinds))
+        workspace: Workspace = self._shared[kinds.tobytes()]
         return workspace
 
     def _solve_with_all_cuts(self, workspace: Workspace, numbers: Numbers) -> Solutions:
@@ -179,7 +179,7 @@ def _of_some(numbers: Numbers, outcomes: IntArray) -> Numbers:
 
 
 def _floors(terms: ConvexTerms, size: int) -> tuple[Array, Array]:
-    """For each column and row: the lower bound that a term's domain sets, and the one up to which none is needed."""
+    """For each column and row: the lower bound that a term's domain sets, and the highest one that can be left out."""
     smooth = terms[~terms.is_second_order]
     domain = np.full(size, -np.inf)
     domain[smooth.forms[np.isin(smooth.functions, ON_HALF_LINE)]] = 0.0

@@ -11,7 +11,7 @@ from pyomo_sdro.engine.lp.batch import DOUBTFUL, OPTIMAL, LinearProgram, Solutio
 from pyomo_sdro.engine.lp.interior.cones import SCALING_ROWS
 from pyomo_sdro.engine.lp.interior.data import Group
 from pyomo_sdro.engine.lp.interior.entry import solve_outcomes
-from pyomo_sdro.engine.lp.interior.standard_form import Sides, StandardForm
+from pyomo_sdro.engine.lp.interior.standard_form import BoundKinds, StandardForm
 
 _UNUSED = -1
 _FIRST_ROOM = 64  # cuts
@@ -37,11 +37,11 @@ class Numbers(NamedTuple):
 class Workspace:
     """It keeps nothing from one call to the next, so all nodes whose programs have one form can share it."""
 
-    def __init__(self, program: LinearProgram, sides: Sides) -> None:
+    def __init__(self, program: LinearProgram, kinds: BoundKinds) -> None:
         self._pattern = program.pattern
         self._cut_width = len(program.shared)
-        self._sides = sides
-        self.form = StandardForm(program, sides)
+        self._kinds = kinds
+        self.form = StandardForm(program, kinds)
         self._room = -1
 
     def _make_room(self, cuts: int) -> None:
@@ -50,16 +50,16 @@ class Workspace:
         self._layout = form.layout(cuts)
         self._group = _new_group(form, form.first_cut + cuts)
         pattern = self._pattern
-        limits = np.append(pattern.columns, len(form.nodes.columns) + pattern.rows)
+        limits = np.append(pattern.columns, len(form.unknowns.columns) + pattern.rows)
         cost, lower, upper, coefficients = self._destinations()
         self._of_fixed = np.concatenate([cost, lower, upper])
         self._of_varying = np.concatenate([cost[pattern.cost_columns], lower[limits], upper[limits], coefficients])
         sources = [
             self._places("is_proven", np.arange(1)),
             self._places("bound", np.arange(1)),
-            self._places("point", form.nodes.rows[pattern.rows]),
-            self._places("reduced_cost", form.nodes.columns[pattern.columns]),
-            self._places("point", form.nodes.columns),
+            self._places("point", form.unknowns.rows[pattern.rows]),
+            self._places("reduced_cost", form.unknowns.columns[pattern.columns]),
+            self._places("point", form.unknowns.columns),
         ]
         self._sources = np.concatenate(sources)
         self._ends = np.cumsum([len(part) for part in sources])[:-1]
@@ -71,14 +71,14 @@ class Workspace:
     def _destinations(self) -> tuple[IntArray, ...]:
         """The places of all `Numbers`."""
         form = self.form
-        lower = np.full(len(self._sides.has_lower), _UNUSED)
+        lower = np.full(len(self._kinds.has_lower), _UNUSED)
         upper = lower.copy()
         lower[form.floored] = self._places("side", form.first_floor + np.arange(len(form.floored)))
         upper[form.capped] = self._places("side", form.first_cap + np.arange(len(form.capped)))
-        equations = np.flatnonzero(self._sides.is_equation)
-        lower[equations] = self._places("right", form.nodes.rows[equations - len(form.nodes.columns)])
+        equations = np.flatnonzero(self._kinds.is_equation)
+        lower[equations] = self._places("right", form.unknowns.rows[equations - len(form.unknowns.columns)])
         coefficients = self._places("entry", np.arange(len(self._pattern.entry_rows)))
-        return self._places("right", form.nodes.columns), lower, upper, coefficients
+        return self._places("right", form.unknowns.columns), lower, upper, coefficients
 
     def solve(self, fixed: Numbers, varying: Numbers, cuts: Array, cut_sides: Array) -> Solutions:
         """Solve outcomes with cuts (cuts, shared columns). The answers have all columns in `primal`.
@@ -111,7 +111,7 @@ class Workspace:
         """About how many multiplications an iteration takes with so many cuts."""
         factors = self.form.factors
         of_cut = _OPERATIONS_PER_INEQUALITY + self._cut_width * (self._cut_width // 2 + _OPERATIONS_PER_SLOT)
-        of_others = _OPERATIONS_PER_SLOT * len(factors.slot_node) + _OPERATIONS_PER_INEQUALITY * self.form.first_cut
+        of_others = _OPERATIONS_PER_SLOT * len(factors.slot_unknown) + _OPERATIONS_PER_INEQUALITY * self.form.first_cut
         return factors.operations + cuts * of_cut + of_others
 
     def _load(self, fixed: Numbers, cuts: Array, cut_sides: Array) -> None:
@@ -129,10 +129,10 @@ class Workspace:
 
 def _new_group(form: StandardForm, inequalities: int) -> Group:
     """A group with the fixed entries and the cones' sides."""
-    rows = dict.fromkeys(("right", "point", "residual", "step", "reduced_cost"), form.factors.nodes)
-    rows |= dict.fromkeys(("side", "slack", "dual", "excess", "push", "slack_step", "dual_step"), inequalities)
+    rows = dict.fromkeys(("right", "point", "residual", "step", "reduced_cost"), form.factors.unknowns)
+    rows |= dict.fromkeys(("side", "slack", "dual", "slack_residual", "push", "slack_step", "dual_step"), inequalities)
     rows["entry"] = len(form.entries.values)
-    rows["factor"] = len(form.factors.slot_node)
+    rows["factor"] = len(form.factors.slot_unknown)
     rows["scaling"] = SCALING_ROWS * len(form.cones)
     rows["curvature"] = len(form.smooth)
     rows["is_proven"] = 1
