@@ -17,7 +17,7 @@ _PATIENCE = 15  # times our seconds, after which the peer is stopped
 
 def cones(folder: Path) -> Table:
     solve("sdro", Inverters(5, 100).model())  # which loads the compiled code
-    cases = {f"{sites} inverters": Inverters(sites, _OUTCOMES) for sites in (1, 5, 20, 50)}
+    cases = {f"{sites} inverter{'s' * (sites > 1)}": Inverters(sites, _OUTCOMES) for sites in (1, 5, 20, 50)}
     cases |= {f"feeder of {buses} lines": Feeder(buses, _OUTCOMES) for buses in (10, 30)}
     for name, case in cases.items():
         runs = sorted((solve("sdro", case.model()) for _ in range(3)), key=lambda results: results.seconds)
