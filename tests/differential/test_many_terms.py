@@ -126,6 +126,30 @@ def test_free_variables_in_equations_and_in_inequalities(interior):
     check(solve("lshaped", m, lp_solver="kernel"), solve("extensive", m).objective)
 
 
+def test_a_cycle_and_its_proof(interior):
+    """Two regulators that share their noise cost twice what the Riccati equation gives for one."""
+    m = pyo.ConcreteModel()
+
+    def step(b, t):
+        b.level, b.control = pyo.Var(range(2), bounds=(-10, 10)), pyo.Var(range(2))
+        if t:
+            b.shock = sdro.RandomVar(distribution=[-1.0, 1.0])
+        before = [m.step[t - 1].level[i] + b.shock if t else 3 for i in range(2)]
+        b.motion = pyo.Constraint(range(2), rule=lambda b, i: b.level[i] == before[i] + b.control[i])
+        b.cost = pyo.Objective(expr=sum(b.level[i] ** 2 + 2 * b.control[i] ** 2 for i in range(2)))
+
+    m.step = sdro.Stage(range(2), rule=step)
+    m.again = sdro.Cycle(discount=0.7, start=m.step[1])
+    curvature = constant = 0.0  # of the cost from a level, once the shock is added
+    for _ in range(200):
+        held = 1 + 0.7 * curvature
+        curvature, constant = 2 * held / (2 + held), 0.7 * (constant + curvature)
+    held = 1 + curvature
+    optimum = 2 * (9 * 2 * held / (2 + held) + curvature + constant)
+    results = solve("sddp", m, prove=True, iteration_limit=40)
+    assert 0.999 * optimum <= results.bound <= optimum <= results.inner_bound <= 1.001 * optimum
+
+
 def test_a_saved_policy_costs_what_the_solve_found(tmp_path, interior):
     found, optimum = case(19, 3)
     m = found.model()
